@@ -1,0 +1,61 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The commands that a scenario can have a guest carry out.
+//!
+//! A command is a struct that implements [`Command`]. The host fills it in and sends it, and the
+//! agent, which is the guest's init process, runs it on a thread of its own.
+
+pub mod kernel;
+pub mod server;
+pub mod system;
+pub mod usb;
+pub mod wire;
+
+use std::fmt::Debug;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub use server::Job;
+use server::{Handler, handler};
+
+/// Every command that the agent accepts.
+const COMMANDS: &[Handler] = &[
+    handler::<kernel::CountRustSymbols>(),
+    handler::<kernel::LoadModule>(),
+    handler::<kernel::ScanForLeaks>(),
+    handler::<kernel::UnloadModule>(),
+    handler::<system::ListFolder>(),
+    handler::<system::ReadFile>(),
+    handler::<system::ReadLink>(),
+    handler::<system::Shell>(),
+    handler::<system::WaitForContents>(),
+    handler::<system::WriteFile>(),
+    handler::<usb::Find>(),
+    handler::<usb::WaitUntilGone>(),
+];
+
+/// Something for the guest to do.
+pub trait Command: Serialize + DeserializeOwned + Debug {
+    type Output: Serialize + DeserializeOwned;
+
+    /// Runs in the guest.
+    fn run(self, job: &Job) -> Result<Self::Output>;
+}
+
+/// How long to wait for something that must happen. It only guards against hangs.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Polls `probe` until it succeeds. If it never does, its last error says what was missing.
+pub fn wait_for<T>(mut probe: impl FnMut() -> Result<T>) -> Result<T> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match probe() {
+            Err(_) if Instant::now() < deadline => thread::sleep(Duration::from_millis(100)),
+            result => return result.with_context(|| format!("after waiting for {PATIENCE:?}")),
+        }
+    }
+}

@@ -1,0 +1,222 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A running guest.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use agent::kernel::{CountRustSymbols, LoadModule, ScanForLeaks, UnloadModule};
+use agent::system::{ListFolder, ReadFile, ReadLink, Shell, WaitForContents, WriteFile};
+use agent::{Command, PATIENCE};
+use anyhow::{Context, Result, bail, ensure};
+use serde_json::{Value, json};
+
+use crate::alarm::Alarm;
+use crate::channel::{Channel, Pending};
+use crate::console::Console;
+use crate::driver::Hcd;
+use crate::initramfs::module_path;
+use crate::kernel::module_name;
+use crate::qmp::Qmp;
+use crate::scenario::Bench;
+use crate::settings::{Driver, KernelKind};
+
+pub struct Guest<'a> {
+    bench: &'a Bench<'a>,
+    channel: Channel,
+    qmp: RefCell<Qmp>,
+    console: Arc<Console>,
+    /// The host drivers that the guest has, with their parameters.
+    drivers: Vec<(Hcd, String)>,
+    /// Those whose symbols have been looked at, which is too slow to do at each load.
+    identified: RefCell<Vec<Hcd>>,
+    loaded_modules: RefCell<HashSet<String>>,
+    marks: Cell<u32>,
+}
+
+impl<'a> Guest<'a> {
+    pub(crate) fn new(
+        bench: &'a Bench<'a>,
+        channel: Channel,
+        qmp: Qmp,
+        console: Arc<Console>,
+        drivers: Vec<(Hcd, String)>,
+    ) -> Self {
+        Self {
+            bench,
+            channel,
+            qmp: RefCell::new(qmp),
+            console,
+            drivers,
+            identified: RefCell::default(),
+            loaded_modules: RefCell::default(),
+            marks: Cell::new(0),
+        }
+    }
+
+    /// Runs a command to its end.
+    pub fn call<C: Command>(&self, command: C) -> Result<C::Output> {
+        self.spawn(command)?.wait()
+    }
+
+    /// Sends a command, and returns at once.
+    pub fn spawn<C: Command>(&self, command: C) -> Result<Pending<'_, C>> {
+        self.channel.send(command)
+    }
+
+    /// Sends a command, and returns when it has called `Job::ready`.
+    pub fn start<C: Command>(&self, command: C) -> Result<Pending<'_, C>> {
+        let pending = self.spawn(command)?;
+        pending.wait_until_ready()?;
+        Ok(pending)
+    }
+
+    /// See [`Shell`].
+    pub fn shell(&self, script: impl Into<String>) -> Result<String> {
+        self.call(Shell(script.into()))
+    }
+
+    /// Reads a text file, without the white space around its contents.
+    pub fn read(&self, path: impl Into<PathBuf>) -> Result<String> {
+        self.call(ReadFile(path.into()))
+    }
+
+    pub fn write(&self, path: impl Into<PathBuf>, text: &str) -> Result<()> {
+        self.call(WriteFile(path.into(), text.into()))
+    }
+
+    /// Waits until a file holds `text`.
+    pub fn wait_for_contents(&self, path: impl Into<PathBuf>, text: &str) -> Result<()> {
+        self.call(WaitForContents(path.into(), text.into()))
+    }
+
+    /// Everything that the kernel has logged so far.
+    pub fn kernel_log(&self) -> Result<String> {
+        let mark = format!("mark {}.", self.marks.replace(self.marks.get() + 1));
+        self.write("/dev/kmsg", &format!("{mark}\n"))?;
+        self.wait_for_log(&mark)?;
+        Ok(self.console.text())
+    }
+
+    /// Waits until the kernel has logged `text`, at any time since it booted.
+    pub fn wait_for_log(&self, text: &str) -> Result<()> {
+        let attempt = || Ok(self.console.shows(text, Alarm::TICK).then_some(()));
+        let what = format!("`{text}` in the kernel log");
+        self.bench.alarm().wait(what, PATIENCE, attempt)
+    }
+
+    pub fn qmp(&self, command: &str, arguments: Value) -> Result<Value> {
+        self.qmp.borrow_mut().execute(command, arguments)
+    }
+
+    /// Waits for a QMP event called `name` whose data is `wanted`.
+    pub fn qmp_event(&self, name: &str, wanted: impl Fn(&Value) -> bool) -> Result<Value> {
+        self.qmp.borrow_mut().event(name, wanted)
+    }
+
+    /// Pulls out one of QEMU's USB devices.
+    pub fn unplug(&self, id: &str) -> Result<()> {
+        self.qmp("device_del", json!({ "id": id }))?;
+        self.qmp_event("DEVICE_DELETED", |data| data["device"] == id)?;
+        Ok(())
+    }
+
+    /// Loads a module after its dependencies, unless it is there already.
+    pub fn load_module(&self, name: &str, parameters: &str) -> Result<()> {
+        let name = module_name(name);
+        for module in self.bench.workshop.kernel.modules.load_order(&name)? {
+            if !self.loaded_modules.borrow().contains(&module) {
+                self.call(LoadModule {
+                    path: module_path(&module),
+                    parameters: if module == name { parameters } else { "" }.into(),
+                })?;
+                self.loaded_modules.borrow_mut().insert(module);
+            }
+        }
+        Ok(())
+    }
+
+    /// Unloads a module, if it is loaded.
+    pub fn unload_module(&self, name: &str) -> Result<()> {
+        let name = module_name(name);
+        if self.loaded_modules.borrow_mut().remove(&name) {
+            self.call(UnloadModule(name))?;
+        }
+        Ok(())
+    }
+
+    /// Loads a host driver, and checks that it is the intended one and that it has a controller.
+    pub fn load_driver(&self, hcd: Hcd) -> Result<()> {
+        self.insert_driver(hcd)?;
+        let bound = !self.controllers(hcd)?.is_empty();
+        ensure!(bound, "{} is bound to no controller", hcd.pci_driver());
+        Ok(())
+    }
+
+    /// Like [`Self::load_driver`], but the probe may fail.
+    pub fn insert_driver(&self, hcd: Hcd) -> Result<()> {
+        let driver = self.bench.driver();
+        let entry = self.drivers.iter().find(|(other, _)| *other == hcd);
+        let (_, parameters) = entry.context("the machine was not given this driver")?;
+        self.load_module(hcd.module(), parameters)?;
+        self.load_module(hcd.pci_module(driver), "")?;
+        self.identify(hcd, driver)
+    }
+
+    /// Fails unless the loaded driver for `hcd` is `driver`.
+    pub fn identify(&self, hcd: Hcd, driver: Driver) -> Result<()> {
+        let owner = self.call(ReadLink(pci_driver_folder(hcd).join("module")))?;
+        ensure!(
+            owner == hcd.pci_module(driver),
+            "DRIVER={driver}, but the PCI driver belongs to {owner}"
+        );
+        if !self.identified.borrow().contains(&hcd) {
+            let symbols = self.call(CountRustSymbols(hcd.module().into()))?;
+            ensure!(
+                (symbols > 0) == (driver == Driver::Rust),
+                "DRIVER={driver}, but {} has {symbols} Rust symbols",
+                hcd.module()
+            );
+            self.identified.borrow_mut().push(hcd);
+        }
+        Ok(())
+    }
+
+    pub fn unload_driver(&self, hcd: Hcd) -> Result<()> {
+        let modules = hcd.modules(self.bench.driver());
+        modules.iter().rev().try_for_each(|m| self.unload_module(m))
+    }
+
+    /// The sysfs folders of the PCI devices that the driver for `hcd` is bound to.
+    pub fn controllers(&self, hcd: Hcd) -> Result<Vec<PathBuf>> {
+        let names = self.call(ListFolder(pci_driver_folder(hcd)))?;
+        let addresses = names.iter().filter(|name| name.contains(':'));
+        Ok(addresses
+            .map(|address| format!("/sys/bus/pci/devices/{address}").into())
+            .collect())
+    }
+
+    /// The checks that end every scenario.
+    pub(crate) fn finish(&self) -> Result<()> {
+        for (hcd, _) in &self.drivers {
+            let identified = self.identified.borrow().contains(hcd);
+            ensure!(identified, "the scenario never loaded {}", hcd.module());
+            self.unload_driver(*hcd)?;
+        }
+        if self.bench.kernel() == KernelKind::Debug {
+            let leaks = self.call(ScanForLeaks)?;
+            if let Some(first) = leaks.lines().next() {
+                self.bench.note(&format!("kmemleak reports:\n{leaks}"));
+                bail!("kmemleak: {}", first.trim_end_matches(':'));
+            }
+        }
+        // A splat may still be on its way to the console.
+        self.kernel_log().map(drop)
+    }
+}
+
+fn pci_driver_folder(hcd: Hcd) -> PathBuf {
+    format!("/sys/bus/pci/drivers/{}", hcd.pci_driver()).into()
+}

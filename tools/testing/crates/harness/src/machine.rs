@@ -1,0 +1,279 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The description of a guest, and its life from boot to verdict.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::time::Duration;
+
+use agent::wire::PORT_NAME;
+use anyhow::{Result, ensure};
+use tempfile::TempDir;
+
+use crate::channel::Channel;
+use crate::console::Console;
+use crate::driver::Hcd;
+use crate::guest::Guest;
+use crate::initramfs::module_path;
+use crate::kernel::module_name;
+use crate::qemu::{self, Qemu, Socket};
+use crate::qmp::Qmp;
+use crate::scenario::Bench;
+
+/// Long enough for the kernel to report a hung task first, which says more than a time-out.
+const COMMAND_LIMIT: Duration = Duration::from_secs(180);
+const HUNG_TASK_OPTIONS: [&str; 2] = [
+    "sysctl.kernel.hung_task_timeout_secs=60",
+    "sysctl.kernel.hung_task_check_interval_secs=10",
+];
+
+/// A guest that has yet to boot.
+#[must_use = "nothing happens until `run`"]
+pub struct Machine<'a> {
+    bench: &'a Bench<'a>,
+    /// Names and parameters of the modules that load before the host drivers.
+    modules: Vec<(String, String)>,
+    drivers: Vec<(Hcd, String)>,
+    load_drivers: bool,
+    spare_modules: Vec<String>,
+    programs: Vec<PathBuf>,
+    qemu_arguments: Vec<String>,
+    kernel_options: Vec<String>,
+    memory_mib: u32,
+    shared_memory: bool,
+    terminal: bool,
+    expected_splats: Vec<String>,
+    command_limit: Duration,
+}
+
+impl<'a> Machine<'a> {
+    pub(crate) fn new(bench: &'a Bench<'a>) -> Self {
+        Self {
+            bench,
+            modules: Vec::new(),
+            drivers: Vec::new(),
+            load_drivers: true,
+            spare_modules: Vec::new(),
+            programs: Vec::new(),
+            qemu_arguments: Vec::new(),
+            kernel_options: HUNG_TASK_OPTIONS.map(String::from).into(),
+            memory_mib: 512,
+            shared_memory: false,
+            terminal: false,
+            expected_splats: Vec::new(),
+            command_limit: COMMAND_LIMIT,
+        }
+    }
+
+    /// Loads the host driver for `hcd`, ours or the kernel's, which must bind to a controller.
+    pub fn driver(self, hcd: Hcd) -> Self {
+        self.driver_with(hcd, "")
+    }
+
+    /// Like [`Self::driver`], with module parameters.
+    pub fn driver_with(mut self, hcd: Hcd, parameters: &str) -> Self {
+        self.drivers.retain(|(other, _)| *other != hcd);
+        self.drivers.push((hcd, parameters.into()));
+        self
+    }
+
+    /// Leaves it to the scenario to load the host drivers.
+    pub fn defer_drivers(mut self) -> Self {
+        self.load_drivers = false;
+        self
+    }
+
+    /// Loads a module and its dependencies before the host drivers, unless it is built in.
+    pub fn module(mut self, name: &str, parameters: &str) -> Self {
+        self.modules.push((module_name(name), parameters.into()));
+        self
+    }
+
+    /// Gives the guest a module that the scenario can load with [`Guest::load_module`].
+    pub fn spare_module(mut self, name: &str) -> Self {
+        self.spare_modules.push(module_name(name));
+        self
+    }
+
+    /// Gives the guest a program of the toolchain root, in `/bin`.
+    pub fn program(mut self, path: impl Into<PathBuf>) -> Self {
+        self.programs.push(path.into());
+        self
+    }
+
+    /// Adds one `-device` to QEMU's command line.
+    pub fn device(self, description: impl Into<String>) -> Self {
+        self.qemu_arguments(["-device".into(), description.into()])
+    }
+
+    pub fn qemu_arguments(mut self, words: impl IntoIterator<Item: Into<String>>) -> Self {
+        self.qemu_arguments
+            .extend(words.into_iter().map(Into::into));
+        self
+    }
+
+    pub fn kernel_option(mut self, option: &str) -> Self {
+        self.kernel_options.push(option.into());
+        self
+    }
+
+    pub fn memory_mib(mut self, size: u32) -> Self {
+        self.memory_mib = size;
+        self
+    }
+
+    /// Puts the guest's RAM in a memfd, which a vfio-user device can map.
+    pub fn shared_memory(mut self) -> Self {
+        self.shared_memory = true;
+        self
+    }
+
+    /// Gives the guest 512 MiB above 4 GiB, which Linux uses before the 256 MiB that are below.
+    pub fn high_memory(self) -> Self {
+        self.memory_mib(768)
+            .qemu_arguments(["-machine", "max-ram-below-4g=256M"])
+    }
+
+    /// Connects the user's terminal to the guest's `/dev/hvc0`, and lets commands take any time.
+    pub fn terminal(mut self) -> Self {
+        self.terminal = true;
+        self.command_limit(Duration::MAX)
+            .qemu_arguments(["-chardev", "stdio,id=terminal,signal=off"])
+            .device("virtconsole,chardev=terminal")
+    }
+
+    /// Requires a line with `text` in the kernel log, and does not count it as a splat.
+    pub fn expect_splat(mut self, text: &str) -> Self {
+        self.expected_splats.push(text.into());
+        self
+    }
+
+    /// Changes how long a command may take before it counts as hung.
+    pub fn command_limit(mut self, limit: Duration) -> Self {
+        self.command_limit = limit;
+        self
+    }
+
+    /// Applies `step`, so that a function can add its part without breaking the chain.
+    pub fn with(self, step: impl FnOnce(Self) -> Self) -> Self {
+        step(self)
+    }
+
+    /// Boots the guest and runs `body`. Then unloads the host drivers, and looks for leaks.
+    pub fn run<T>(self, body: impl FnOnce(&Guest) -> Result<T>) -> Result<T> {
+        let alarm = self.bench.alarm();
+        let folder = TempDir::new_in(self.bench.scratch(""))?;
+        let mut command = self.command(folder.path())?;
+        let mut socket = |id| Socket::add(&mut command, folder.path(), id);
+        let (console, qmp, channel) = (socket("console")?, socket("qmp")?, socket("agent")?);
+        self.bench.note(&format!("{command:?}"));
+
+        let mut qemu = Qemu::spawn(&mut command, self.bench.log.try_clone()?)?;
+        let console = Console::watch(
+            qemu.accept(console, &alarm)?,
+            self.bench.log.try_clone()?,
+            self.expected_splats.clone(),
+            alarm.clone(),
+        );
+        let result = self
+            .connect(&mut qemu, qmp, channel, console.clone())
+            .and_then(|guest| self.exercise(&guest, body));
+        if result.is_err() {
+            console.settle();
+        }
+        drop(qemu);
+        console.drain();
+
+        alarm.check()?;
+        let output = result?;
+        for text in &self.expected_splats {
+            ensure!(
+                console.shows(text, Duration::ZERO),
+                "the kernel never said `{text}`"
+            );
+        }
+        Ok(output)
+    }
+
+    fn connect(
+        &self,
+        qemu: &mut Qemu,
+        qmp: Socket,
+        channel: Socket,
+        console: Arc<Console>,
+    ) -> Result<Guest<'a>> {
+        let alarm = self.bench.alarm();
+        let qmp = Qmp::open(qemu.accept(qmp, &alarm)?)?;
+        let channel = Channel::open(qemu.accept(channel, &alarm)?, alarm, self.command_limit)?;
+        let drivers = self.drivers.clone();
+        Ok(Guest::new(self.bench, channel, qmp, console, drivers))
+    }
+
+    fn exercise<T>(&self, guest: &Guest, body: impl FnOnce(&Guest) -> Result<T>) -> Result<T> {
+        for (name, parameters) in &self.modules {
+            guest.load_module(name, parameters)?;
+        }
+        if self.load_drivers {
+            for (hcd, _) in &self.drivers {
+                guest.load_driver(*hcd)?;
+            }
+        }
+        let output = body(guest)?;
+        guest.finish()?;
+        Ok(output)
+    }
+
+    fn save_initramfs(&self, file: &Path) -> Result<()> {
+        let workshop = self.bench.workshop;
+        let modules = &workshop.kernel.modules;
+        let drivers = self.drivers.iter();
+        let wanted = (self.modules.iter().map(|(name, _)| name.as_str()))
+            .chain(self.spare_modules.iter().map(String::as_str))
+            .chain(drivers.map(|(hcd, _)| hcd.pci_module(workshop.driver)));
+        let mut needed = BTreeSet::new();
+        for name in wanted {
+            needed.extend(modules.load_order(name)?);
+        }
+
+        let mut initramfs = workshop.initramfs.clone();
+        for name in needed {
+            initramfs.add_file(module_path(&name), modules.contents(&name)?);
+        }
+        for program in &self.programs {
+            initramfs.add_program(program)?;
+        }
+        initramfs.save(file)
+    }
+
+    fn command(&self, folder: &Path) -> Result<Command> {
+        let workshop = self.bench.workshop;
+        let initramfs = folder.join("initramfs");
+        self.save_initramfs(&initramfs)?;
+
+        let mut options = self.kernel_options.clone();
+        options.extend(workshop.append.clone());
+        let mut qemu = qemu::command(workshop.accelerator, &workshop.kernel.image, &options);
+        let size = format!("{}M", self.memory_mib);
+        qemu.arg("-initrd")
+            .arg(initramfs)
+            .args(["-m", &size])
+            .args(["-serial", "chardev:console"])
+            .args(["-qmp", "chardev:qmp"])
+            .args(["-device", "virtio-serial-pci,addr=1e.0,max_ports=2"])
+            .arg("-device")
+            .arg(format!("virtserialport,chardev=agent,name={PORT_NAME}"));
+        if self.shared_memory {
+            qemu.arg("-object")
+                .arg(format!("memory-backend-memfd,id=ram,size={size},share=on"))
+                .args(["-machine", "memory-backend=ram"]);
+        }
+        if !self.terminal {
+            qemu.stdin(Stdio::null())
+                .stdout(self.bench.log.try_clone()?);
+        }
+        qemu.args(&self.qemu_arguments);
+        Ok(qemu)
+    }
+}

@@ -1,0 +1,98 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The QEMU process, and its sockets.
+
+use std::fs::File;
+use std::io::ErrorKind;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
+use std::process::{Child, Command};
+use std::thread;
+
+use agent::PATIENCE;
+use anyhow::{Context, Result, bail};
+
+use crate::alarm::Alarm;
+use crate::settings::Accelerator;
+
+const KERNEL_OPTIONS: &[&str] = &[
+    "console=ttyS0",
+    "loglevel=8",
+    "printk.devkmsg=on",
+    // With -no-reboot, QEMU ends when the kernel can go no further.
+    "oops=panic",
+    "panic=-1",
+    // On a busy host the kernel's checks of its clocks fail at random.
+    "no_timer_check",
+    "tsc=reliable",
+    // Only to save time.
+    "cryptomgr.notests",
+    "mitigations=off",
+    "nokaslr",
+];
+
+/// A two-CPU PC with no devices, which boots `kernel`.
+pub(crate) fn command(accelerator: Accelerator, kernel: &Path, options: &[String]) -> Command {
+    let mut qemu = Command::new("qemu-system-x86_64");
+    qemu.args(["-nodefaults", "-no-user-config", "-no-reboot"])
+        .args(["-display", "none", "-smp", "2"])
+        .args(["-machine", "q35,sata=off,smbus=off,i8042=off,vmport=off"])
+        .args(match accelerator {
+            Accelerator::Kvm => ["-accel", "kvm", "-cpu", "host"],
+            Accelerator::Tcg => ["-accel", "tcg,thread=multi", "-cpu", "qemu64"],
+        })
+        .arg("-kernel")
+        .arg(kernel)
+        .arg("-append")
+        .arg([KERNEL_OPTIONS.join(" "), options.join(" ")].join(" "));
+    qemu
+}
+
+/// A socket that QEMU connects one of its character devices to.
+pub(crate) struct Socket(UnixListener);
+
+impl Socket {
+    pub(crate) fn add(qemu: &mut Command, folder: &Path, id: &str) -> Result<Self> {
+        let path = folder.join(id);
+        let listener = UnixListener::bind(&path)?;
+        listener.set_nonblocking(true)?;
+        qemu.arg("-chardev")
+            .arg(format!("socket,id={id},path={}", path.display()));
+        Ok(Self(listener))
+    }
+}
+
+/// A running QEMU, which ends when this is dropped.
+pub(crate) struct Qemu(Child);
+
+impl Qemu {
+    /// QEMU's own messages go to `log`.
+    pub(crate) fn spawn(command: &mut Command, log: File) -> Result<Self> {
+        let child = command.stderr(log).spawn();
+        Ok(Self(child.context("cannot start QEMU")?))
+    }
+
+    pub(crate) fn has_ended(&mut self) -> Result<bool> {
+        Ok(self.0.try_wait()?.is_some())
+    }
+
+    pub(crate) fn accept(&mut self, socket: Socket, alarm: &Alarm) -> Result<UnixStream> {
+        alarm.wait("QEMU to start", PATIENCE, || match socket.0.accept() {
+            Ok((stream, _)) => Ok(Some(stream)),
+            Err(error) if error.kind() != ErrorKind::WouldBlock => Err(error.into()),
+            Err(_) if self.has_ended()? => bail!("QEMU ended as it started"),
+            Err(_) => {
+                thread::sleep(Alarm::TICK);
+                Ok(None)
+            }
+        })
+    }
+}
+
+impl Drop for Qemu {
+    fn drop(&mut self) {
+        // Neither can fail on a child of ours.
+        self.0.kill().ok();
+        self.0.wait().ok();
+    }
+}

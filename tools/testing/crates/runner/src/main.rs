@@ -1,0 +1,53 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What `make run`, `make test` and `make test-all` run.
+
+mod scenarios;
+mod selection;
+mod suite;
+mod tally;
+
+use std::env;
+use std::process::ExitCode;
+
+use anyhow::{Result, bail};
+use harness::Settings;
+
+use selection::Scope;
+
+fn list() {
+    for scenario in scenarios::all() {
+        let mark = if scenario.is_extended() {
+            " (extended)"
+        } else {
+            ""
+        };
+        println!("{}{mark}", scenario.name());
+    }
+}
+
+/// Returns whether all went well.
+fn dispatch() -> Result<bool> {
+    let settings = Settings::from_environment()?;
+    let arguments: Vec<_> = env::args().skip(1).collect();
+    match arguments.join(" ").as_str() {
+        "test" => suite::run(&settings, Scope::Regular),
+        "test-all" => suite::run(&settings, Scope::Everything),
+        "list" => {
+            list();
+            Ok(true)
+        }
+        _ => bail!("usage: runner run|test|test-all|list"),
+    }
+}
+
+fn main() -> ExitCode {
+    match dispatch() {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::FAILURE,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

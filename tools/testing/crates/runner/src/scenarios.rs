@@ -1,0 +1,30 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The table of all scenarios. Each module lists its own.
+
+mod qemu;
+
+use harness::Scenario;
+
+const TABLES: &[fn() -> Vec<Scenario>] = &[
+    // On QEMU's own controllers.
+    qemu::scenarios,
+];
+
+pub fn all() -> Vec<Scenario> {
+    TABLES.iter().flat_map(|table| table()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    #[test]
+    fn names_are_unique() {
+        let mut seen = HashSet::new();
+        for scenario in super::all() {
+            let name = scenario.name();
+            assert!(seen.insert(name.to_owned()), "{name} is there twice");
+        }
+    }
+}

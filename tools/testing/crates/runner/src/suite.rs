@@ -1,0 +1,65 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The test suite: every check and scenario, and one count of them all.
+
+use std::sync::Mutex;
+use std::thread;
+use std::time::Instant;
+
+use anyhow::Result;
+use harness::{Driver, KernelKind, Scenario, Settings, Workshop};
+
+use crate::scenarios;
+use crate::selection::{Scope, select};
+use crate::tally::Tally;
+
+fn run_scenarios(scenarios: &[Scenario], workshop: &Workshop, jobs: usize, tally: &mut Tally) {
+    println!("==> Scenarios, with {workshop}");
+    let queue = Mutex::new(scenarios.iter());
+    let tally = Mutex::new(tally);
+    let next = || queue.lock().expect("no holder panics").next();
+    let work = || {
+        while let Some(scenario) = next() {
+            let (name, start) = (scenario.name(), Instant::now());
+            let verdict = scenario.run(workshop);
+            let seconds = start.elapsed().as_secs();
+            let mut tally = tally.lock().expect("no holder panics");
+            match verdict {
+                Ok(()) => {
+                    tally.passed += 1;
+                    println!("ok    {name} ({seconds} s)");
+                }
+                Err(error) => {
+                    tally.failed += 1;
+                    println!("FAIL  {name} ({seconds} s)\n      {error:#}");
+                    println!("      log: {}", workshop.log(name).display());
+                }
+            }
+        }
+    };
+    thread::scope(|scope| {
+        for _ in 0..jobs.min(scenarios.len()) {
+            scope.spawn(work);
+        }
+    });
+}
+
+/// Returns whether everything passed.
+pub fn run(settings: &Settings, scope: Scope) -> Result<bool> {
+    let kernel = settings.kernel.unwrap_or(KernelKind::Debug);
+    let filter = settings.scenario.as_deref();
+    let scenarios = select(scenarios::all(), filter, scope, kernel)?;
+    let drivers = match (settings.driver, scope) {
+        (Some(driver), _) => vec![driver],
+        (None, Scope::Regular) => vec![Driver::Rust],
+        (None, Scope::Everything) => vec![Driver::Rust, Driver::C],
+    };
+
+    let mut tally = Tally::default();
+    for driver in drivers {
+        let workshop = Workshop::prepare(settings, kernel, driver)?;
+        run_scenarios(&scenarios, &workshop, settings.jobs.get(), &mut tally);
+    }
+    println!("{tally}");
+    Ok(tally.failed == 0)
+}
