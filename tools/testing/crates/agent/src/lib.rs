@@ -5,10 +5,16 @@
 //! A command is a struct that implements [`Command`]. The host fills it in and sends it, and the
 //! agent, which is the guest's init process, runs it on a thread of its own.
 
+pub mod cancel;
+pub mod disk;
+pub mod input;
 pub mod kernel;
+pub mod net;
+pub mod recovery;
 pub mod server;
 pub mod system;
 pub mod usb;
+pub mod usbfs;
 pub mod wire;
 
 use std::fmt::Debug;
@@ -24,10 +30,19 @@ use server::{Handler, handler};
 
 /// Every command that the agent accepts.
 const COMMANDS: &[Handler] = &[
+    handler::<cancel::SubmitAndCancel>(),
+    handler::<disk::ChurnUntilGone>(),
+    handler::<disk::FindDisk>(),
+    handler::<disk::VerifyExtents>(),
+    handler::<disk::WriteExtents>(),
+    handler::<input::ReadKeys>(),
     handler::<kernel::CountRustSymbols>(),
     handler::<kernel::LoadModule>(),
     handler::<kernel::ScanForLeaks>(),
     handler::<kernel::UnloadModule>(),
+    handler::<net::Exchange>(),
+    handler::<net::FindInterface>(),
+    handler::<recovery::Recover>(),
     handler::<system::ListFolder>(),
     handler::<system::ReadFile>(),
     handler::<system::ReadLink>(),

@@ -53,6 +53,14 @@ impl Device {
         format!("/dev/bus/usb/{:03}/{:03}", self.bus, self.address).into()
     }
 
+    /// The device descriptor, as the kernel read it during enumeration.
+    pub fn descriptor(&self) -> Result<Vec<u8>> {
+        const LENGTH: usize = 18;
+        let mut descriptors = fs::read(self.path.join("descriptors"))?;
+        descriptors.truncate(LENGTH);
+        Ok(descriptors)
+    }
+
     /// The sysfs folder of the root hub that the device is under.
     pub fn root_hub(&self) -> PathBuf {
         format!("{DEVICES}/usb{}", self.bus).into()
