@@ -12,6 +12,7 @@ pub mod kernel;
 pub mod net;
 pub mod recovery;
 pub mod server;
+pub mod session;
 pub mod system;
 pub mod usb;
 pub mod usbfs;
@@ -43,6 +44,7 @@ const COMMANDS: &[Handler] = &[
     handler::<net::Exchange>(),
     handler::<net::FindInterface>(),
     handler::<recovery::Recover>(),
+    handler::<session::Order>(),
     handler::<system::ListFolder>(),
     handler::<system::ReadFile>(),
     handler::<system::ReadLink>(),

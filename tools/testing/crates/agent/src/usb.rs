@@ -88,6 +88,8 @@ pub enum Find {
     Id(u16, u16),
     /// By the ports that lead to it from any root hub, such as `2.4`.
     Ports(String),
+    /// By the kernel's name for it, such as `1-2.4`.
+    Name(String),
 }
 
 impl Find {
@@ -100,6 +102,7 @@ impl Find {
                     && holds("idProduct", &format!("{product:04x}"))
             }
             Self::Ports(ports) => holds("devpath", ports),
+            Self::Name(name) => file_name(path) == *name,
         }
     }
 }

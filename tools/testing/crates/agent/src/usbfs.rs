@@ -9,6 +9,7 @@ use std::{io, ptr};
 
 use anyhow::{Context, Result, ensure};
 use libc::{_IO, _IOR, _IOW, _IOWR, Ioctl};
+use serde::{Deserialize, Serialize};
 
 use crate::usb::Device;
 
@@ -27,6 +28,17 @@ struct RawUrb {
     error_count: c_int,
     signal: c_uint,
     context: usize,
+}
+
+// SAFETY: `buffer` points into a `Vec` that is kept beside the URB, and moves with it.
+unsafe impl Send for RawUrb {}
+
+/// `struct usbdevfs_streams`, with two endpoints.
+#[repr(C)]
+struct Streams {
+    count: c_uint,
+    endpoint_count: c_uint,
+    endpoints: [u8; 2],
 }
 
 /// `struct usbdevfs_ioctl`.
@@ -50,6 +62,8 @@ const RESET: Ioctl = _IO(USBFS, 20);
 const CLEAR_HALT: Ioctl = _IOR::<c_uint>(USBFS, 21);
 const DISCONNECT_DRIVER: Ioctl = _IO(USBFS, 22);
 const CONNECT_DRIVER: Ioctl = _IO(USBFS, 23);
+const ALLOC_STREAMS: Ioctl = _IOR::<[c_uint; 2]>(USBFS, 28);
+const FREE_STREAMS: Ioctl = _IOR::<[c_uint; 2]>(USBFS, 29);
 
 const SETUP_LENGTH: usize = 8;
 
@@ -58,7 +72,7 @@ pub const IN: u8 = 0x80;
 
 pub const DEVICE_DESCRIPTOR: u8 = 1;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Kind {
     Interrupt = 1,
     Control = 2,
@@ -66,11 +80,12 @@ enum Kind {
 }
 
 /// A transfer to submit. For the IN direction, only the length of its data matters.
-#[derive(Clone)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Urb {
     kind: Kind,
     endpoint: u8,
     flags: c_uint,
+    stream: u16,
     buffer: Vec<u8>,
 }
 
@@ -80,6 +95,7 @@ impl Urb {
             kind,
             endpoint,
             flags: 0,
+            stream: 0,
             buffer,
         }
     }
@@ -111,6 +127,11 @@ impl Urb {
         Self { endpoint, ..self }
     }
 
+    /// Sends a bulk transfer to a stream.
+    pub fn on_stream(self, stream: u16) -> Self {
+        Self { stream, ..self }
+    }
+
     /// Makes a short read fail with `EREMOTEIO`.
     pub fn short_not_ok(mut self) -> Self {
         self.flags |= 0x01;
@@ -125,11 +146,11 @@ impl Urb {
 }
 
 /// Names a submitted URB.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct UrbId(usize);
 
 /// What became of an URB.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Completion {
     pub id: UrbId,
     /// Zero, or a positive `errno`.
@@ -254,6 +275,23 @@ impl Handle {
         self.order(RESET, 0, 0).context("resetting the device")
     }
 
+    /// Gives the IN and the OUT endpoint of this number `count` streams, or frees theirs for 0.
+    pub fn set_streams(&self, endpoint: u8, count: u16) -> Result<()> {
+        let mut streams = Streams {
+            count: count.into(),
+            endpoint_count: 2,
+            endpoints: [endpoint, endpoint | IN],
+        };
+        let request = if count > 0 {
+            ALLOC_STREAMS
+        } else {
+            FREE_STREAMS
+        };
+        // SAFETY: Neither request writes to our memory.
+        unsafe { self.ioctl(request, &raw mut streams) }
+            .with_context(|| format!("asking for {count} streams"))
+    }
+
     pub fn submit(&mut self, mut urb: Urb) -> Result<UrbId> {
         self.count += 1;
         let mut raw = vec![RawUrb {
@@ -265,7 +303,7 @@ impl Handle {
             buffer: urb.buffer.as_mut_ptr(),
             actual_length: 0,
             start_frame: 0,
-            stream: 0,
+            stream: urb.stream.into(),
             error_count: 0,
             signal: 0,
             context: self.count,

@@ -127,7 +127,7 @@ impl Dma {
         GuestMemoryBackend::check_range(&self.memory.0, GuestAddress(address), length)
     }
 
-    /// The highest address accessed since the last call.
+    /// The highest address of payload since the last call.
     pub fn take_highest_address(&self) -> u64 {
         self.highest_address.take()
     }
@@ -195,8 +195,10 @@ impl Dma {
         } else if address % alignment != 0 {
             Self::MISALIGNED
         } else if let Ok(value) = access(&self.memory.0, GuestAddress(address)) {
-            self.highest_address
-                .set(self.highest_address.get().max(last));
+            if alignment == 1 {
+                self.highest_address
+                    .set(self.highest_address.get().max(last));
+            }
             return Ok(value);
         } else {
             Self::OUTSIDE_RAM

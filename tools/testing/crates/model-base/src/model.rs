@@ -106,6 +106,11 @@ impl Handle {
         self.0.lock().machine.board.violations.take()
     }
 
+    /// Whether the model has panicked, and no longer works.
+    pub fn has_panicked(&self) -> bool {
+        self.0.state.is_poisoned()
+    }
+
     pub(crate) fn access<T>(&self, access: impl FnOnce(&mut Machine<dyn Controller>) -> T) -> T {
         self.0.access(access)
     }

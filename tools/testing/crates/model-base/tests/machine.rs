@@ -92,7 +92,8 @@ fn dma_reaches_the_memory_that_the_processor_sees() {
     dma.write_dwords(RAM + 0xff8, &[1, 2]).unwrap();
     assert_eq!(memory.read_u32(RAM + 0xffc), 2);
     assert_eq!(dma.read_u64(RAM + 0xff8), Ok(0x2_0000_0001));
-    assert_eq!(dma.take_highest_address(), RAM + 0xfff);
+    dma.write(RAM, &[0; 16]).unwrap();
+    assert_eq!(dma.take_highest_address(), RAM + 15);
 }
 
 #[test]

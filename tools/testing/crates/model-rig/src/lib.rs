@@ -1,0 +1,22 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs a controller model under a guest, and holds the checks that suit both models.
+//!
+//! A [`Profile`] makes scenarios. Each boots a guest on a fresh model and hands its body a
+//! [`Rig`], with which it plugs devices in. Documentation/models.md has an example.
+
+pub mod enumeration;
+pub mod faults;
+mod profile;
+mod rig;
+mod session;
+mod suites;
+mod support;
+mod testusb;
+pub mod transfers;
+pub mod usbtest;
+
+pub use profile::{Excuse, Profile};
+pub use rig::{Place, Plugged, Rig, Specimen};
+pub use session::Session;
+pub use support::Feature;

@@ -1,0 +1,37 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What each driver can do. Scenarios leave out nothing for any other reason.
+
+use harness::{Driver, Hcd};
+
+/// Something that not every driver has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Feature {
+    /// Isochronous transfers.
+    Isochronous,
+    /// Bulk streams.
+    Streams,
+    /// Interrupt endpoints behind a transaction translator.
+    SplitInterrupt,
+    /// Scatter lists whose entries end within a packet.
+    UnalignedScatter,
+    /// DMA straight to buffers above 4 GiB, on a controller that can.
+    HighBuffers,
+}
+
+pub(crate) fn features(driver: Driver, hcd: Hcd) -> &'static [Feature] {
+    use Feature::{HighBuffers, Isochronous, SplitInterrupt, Streams, UnalignedScatter};
+
+    match (driver, hcd) {
+        (Driver::C, Hcd::Xhci) => &[
+            Isochronous,
+            Streams,
+            SplitInterrupt,
+            UnalignedScatter,
+            HighBuffers,
+        ],
+        (Driver::C, Hcd::Ehci) => &[Isochronous, SplitInterrupt],
+        (Driver::Rust, Hcd::Xhci) => &[SplitInterrupt, UnalignedScatter, HighBuffers],
+        (Driver::Rust, Hcd::Ehci) => &[],
+    }
+}
