@@ -28,6 +28,7 @@ pub struct Profile<C> {
     controller: Arc<dyn Fn() -> C + Send + Sync>,
     pub(crate) high_memory: bool,
     pub(crate) streams: bool,
+    pub(crate) port_gaps: Vec<u8>,
     excuses: Vec<Excuse>,
 }
 
@@ -36,6 +37,7 @@ impl<C> Clone for Profile<C> {
         Self {
             name: self.name.clone(),
             controller: self.controller.clone(),
+            port_gaps: self.port_gaps.clone(),
             excuses: self.excuses.clone(),
             ..*self
         }
@@ -51,6 +53,7 @@ impl<C: Controller> Profile<C> {
             controller: Arc::new(controller),
             high_memory: false,
             streams: false,
+            port_gaps: Vec::new(),
             excuses: Vec::new(),
         }
     }
@@ -66,6 +69,13 @@ impl<C: Controller> Profile<C> {
     #[must_use]
     pub fn streams(self, streams: bool) -> Self {
         Self { streams, ..self }
+    }
+
+    /// Names the root port numbers that belong to no protocol, and that a driver thus skips.
+    #[must_use]
+    pub fn port_gaps(mut self, ports: impl IntoIterator<Item = u8>) -> Self {
+        self.port_gaps.extend(ports);
+        self
     }
 
     /// Lets the C driver break these rules.

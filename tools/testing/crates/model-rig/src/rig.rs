@@ -67,6 +67,7 @@ pub struct Rig<'a> {
     pub hcd: Hcd,
     /// What the controller or the machine lacks, whatever the driver can do.
     missing: Vec<Feature>,
+    port_gaps: Vec<u8>,
 }
 
 impl<'a> Rig<'a> {
@@ -90,6 +91,7 @@ impl<'a> Rig<'a> {
             model,
             hcd: profile.hcd,
             missing,
+            port_gaps: profile.port_gaps.clone(),
         }
     }
 
@@ -132,10 +134,9 @@ impl<'a> Rig<'a> {
 
     /// The first empty root port that suits a speed.
     pub fn free_root_port(&self, speed: Speed) -> Result<Location> {
-        let suits = |port: &Port| port.kind() == PortKind::of(speed) && port.device().is_none();
-        let index = (self.model).with(|board| board.bus.root_ports().iter().position(suits));
-        let index = index.with_context(|| format!("no free root port for {speed:?} speed"))?;
-        Ok(Location::root(index as u8 + 1))
+        let mut ports = self.root_ports(PortKind::of(speed)).into_iter();
+        let free = (self.model).with(|board| ports.find(|at| board.bus.device(at).is_none()));
+        free.with_context(|| format!("no free root port for {speed:?} speed"))
     }
 
     /// Plugs a device into the first empty root port, and waits for the guest to enumerate it.
@@ -238,14 +239,22 @@ impl<'a> Rig<'a> {
         run().context(position)
     }
 
+    fn root_ports(&self, kind: PortKind) -> Vec<Location> {
+        self.model.with(|board| {
+            (1..)
+                .zip(board.bus.root_ports())
+                .filter(|(number, port)| port.kind() == kind && !self.port_gaps.contains(number))
+                .map(|(number, _)| Location::root(number))
+                .collect()
+        })
+    }
+
     /// The guest has one controller. Its USB 2 ports are bus 1, and its USB 3 ports bus 2.
     fn kernel_name(&self, at: Location, speed: Speed) -> String {
         let kind = PortKind::of(speed);
-        let (root, below) = (usize::from(at.ports()[0]), &at.ports()[1..]);
-        let port = self.model.with(|board| {
-            let up_to_here = board.bus.root_ports().iter().take(root);
-            up_to_here.filter(|port| port.kind() == kind).count()
-        });
+        let (root, below) = (at.ports()[0], &at.ports()[1..]);
+        let ports = self.root_ports(kind);
+        let port = ports.partition_point(|other| other.ports()[0] <= root);
         let bus = if kind == PortKind::Usb2 { 1 } else { 2 };
         (below.iter()).fold(format!("{bus}-{port}"), |name, n| format!("{name}.{n}"))
     }
