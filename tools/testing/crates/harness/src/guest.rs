@@ -162,11 +162,12 @@ impl<'a> Guest<'a> {
         let (_, parameters) = entry.context("the machine was not given this driver")?;
         self.load_module(hcd.module(), parameters)?;
         self.load_module(hcd.pci_module(driver), "")?;
-        self.identify(hcd, driver)
+        self.identify(hcd)
     }
 
-    /// Fails unless the loaded driver for `hcd` is `driver`.
-    pub fn identify(&self, hcd: Hcd, driver: Driver) -> Result<()> {
+    /// Fails unless the loaded driver for `hcd` is the one that `DRIVER` names.
+    fn identify(&self, hcd: Hcd) -> Result<()> {
+        let driver = self.bench.driver();
         let owner = self.call(ReadLink(pci_driver_folder(hcd).join("module")))?;
         ensure!(
             owner == hcd.pci_module(driver),

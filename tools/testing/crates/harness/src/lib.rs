@@ -19,7 +19,7 @@ mod qmp;
 mod scenario;
 mod settings;
 mod splat;
-mod tool;
+pub mod tool;
 mod workshop;
 
 pub use alarm::Alarm;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use agent::wire::PORT_NAME;
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 
 use crate::channel::Channel;
@@ -39,6 +39,7 @@ pub struct Machine<'a> {
     load_drivers: bool,
     spare_modules: Vec<String>,
     programs: Vec<PathBuf>,
+    files: Vec<(PathBuf, Vec<u8>)>,
     qemu_arguments: Vec<String>,
     kernel_options: Vec<String>,
     memory_mib: u32,
@@ -57,6 +58,7 @@ impl<'a> Machine<'a> {
             load_drivers: true,
             spare_modules: Vec::new(),
             programs: Vec::new(),
+            files: Vec::new(),
             qemu_arguments: Vec::new(),
             kernel_options: HUNG_TASK_OPTIONS.map(String::from).into(),
             memory_mib: 512,
@@ -103,7 +105,13 @@ impl<'a> Machine<'a> {
         self
     }
 
-    /// Adds one `-device` to QEMU's command line.
+    /// Gives the guest a file.
+    pub fn file(mut self, path: impl Into<PathBuf>, contents: Vec<u8>) -> Self {
+        self.files.push((path.into(), contents));
+        self
+    }
+
+    /// Adds one `-device`. QEMU creates those that are described in JSON after all the others.
     pub fn device(self, description: impl Into<String>) -> Self {
         self.qemu_arguments(["-device".into(), description.into()])
     }
@@ -205,7 +213,7 @@ impl<'a> Machine<'a> {
         console: Arc<Console>,
     ) -> Result<Guest<'a>> {
         let alarm = self.bench.alarm();
-        let qmp = Qmp::open(qemu.accept(qmp, &alarm)?)?;
+        let qmp = Qmp::open(qemu.accept(qmp, &alarm)?).context("QEMU did not start")?;
         let channel = Channel::open(qemu.accept(channel, &alarm)?, alarm, self.command_limit)?;
         let drivers = self.drivers.clone();
         Ok(Guest::new(self.bench, channel, qmp, console, drivers))
@@ -244,6 +252,9 @@ impl<'a> Machine<'a> {
         for program in &self.programs {
             initramfs.add_program(program)?;
         }
+        for (path, contents) in &self.files {
+            initramfs.add_file(path, contents.clone());
+        }
         initramfs.save(file)
     }
 
@@ -253,7 +264,7 @@ impl<'a> Machine<'a> {
         self.save_initramfs(&initramfs)?;
 
         let mut options = self.kernel_options.clone();
-        options.extend(workshop.append.clone());
+        options.extend(workshop.settings.append.clone());
         let mut qemu = qemu::command(workshop.accelerator, &workshop.kernel.image, &options);
         let size = format!("{}M", self.memory_mib);
         qemu.arg("-initrd")

@@ -12,7 +12,7 @@ use tempfile::TempDir;
 
 use crate::alarm::Alarm;
 use crate::machine::Machine;
-use crate::settings::{Driver, KernelKind};
+use crate::settings::{Driver, KernelKind, Settings};
 use crate::workshop::Workshop;
 
 type Body = dyn Fn(&Bench) -> Result<()> + Send + Sync;
@@ -118,6 +118,10 @@ impl<'a> Bench<'a> {
 
     pub fn kernel(&self) -> KernelKind {
         self.workshop.kernel.kind
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.workshop.settings
     }
 
     /// With this, anything outside the guest can fail the scenario.

@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, ensure};
 
 /// Returns a program's output. Its progress and its errors go to the user.
-pub(crate) fn bytes(command: &mut Command) -> Result<Vec<u8>> {
+pub fn bytes(command: &mut Command) -> Result<Vec<u8>> {
     let result = command.stderr(Stdio::inherit()).output();
     let program = command.get_program().to_string_lossy();
     let result = result.with_context(|| format!("cannot run {program}"))?;
@@ -16,6 +16,6 @@ pub(crate) fn bytes(command: &mut Command) -> Result<Vec<u8>> {
 }
 
 /// Like [`bytes`], for text.
-pub(crate) fn text(command: &mut Command) -> Result<String> {
+pub fn text(command: &mut Command) -> Result<String> {
     Ok(String::from_utf8(bytes(command)?)?.trim().to_owned())
 }

@@ -20,7 +20,7 @@ pub struct Workshop {
     pub(crate) kernel: Kernel,
     pub(crate) accelerator: Accelerator,
     pub(crate) initramfs: Initramfs,
-    pub(crate) append: Option<String>,
+    pub(crate) settings: Settings,
     logs: PathBuf,
 }
 
@@ -43,7 +43,7 @@ impl Workshop {
             initramfs: Initramfs::new(build_agent(settings)?)?,
             accelerator: accelerator::choose(settings, &kernel.image)?,
             kernel,
-            append: settings.append.clone(),
+            settings: settings.clone(),
             logs,
         })
     }

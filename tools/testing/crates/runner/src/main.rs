@@ -2,6 +2,9 @@
 
 //! What `make run`, `make test` and `make test-all` run.
 
+mod checks;
+mod demo;
+mod rig;
 mod scenarios;
 mod selection;
 mod suite;
@@ -31,6 +34,7 @@ fn dispatch() -> Result<bool> {
     let settings = Settings::from_environment()?;
     let arguments: Vec<_> = env::args().skip(1).collect();
     match arguments.join(" ").as_str() {
+        "run" => demo::run(&settings).map(|()| true),
         "test" => suite::run(&settings, Scope::Regular),
         "test-all" => suite::run(&settings, Scope::Everything),
         "list" => {

@@ -2,6 +2,7 @@
 
 //! The table of all scenarios. Each module lists its own.
 
+mod detectors;
 mod qemu;
 
 use harness::Scenario;
@@ -9,6 +10,7 @@ use harness::Scenario;
 const TABLES: &[fn() -> Vec<Scenario>] = &[
     // On QEMU's own controllers.
     qemu::scenarios,
+    detectors::scenarios,
 ];
 
 pub fn all() -> Vec<Scenario> {

@@ -9,9 +9,9 @@ use std::time::Instant;
 use anyhow::Result;
 use harness::{Driver, KernelKind, Scenario, Settings, Workshop};
 
-use crate::scenarios;
 use crate::selection::{Scope, select};
 use crate::tally::Tally;
+use crate::{checks, scenarios};
 
 fn run_scenarios(scenarios: &[Scenario], workshop: &Workshop, jobs: usize, tally: &mut Tally) {
     println!("==> Scenarios, with {workshop}");
@@ -26,13 +26,13 @@ fn run_scenarios(scenarios: &[Scenario], workshop: &Workshop, jobs: usize, tally
             let mut tally = tally.lock().expect("no holder panics");
             match verdict {
                 Ok(()) => {
-                    tally.passed += 1;
+                    tally.pass(1);
                     println!("ok    {name} ({seconds} s)");
                 }
                 Err(error) => {
-                    tally.failed += 1;
-                    println!("FAIL  {name} ({seconds} s)\n      {error:#}");
-                    println!("      log: {}", workshop.log(name).display());
+                    let log = format!("log: {}", workshop.log(name).display());
+                    println!("FAIL  {name} ({seconds} s)\n      {error:#}\n      {log}");
+                    tally.fail(format!("{name}, {log}"), 1);
                 }
             }
         }
@@ -56,10 +56,18 @@ pub fn run(settings: &Settings, scope: Scope) -> Result<bool> {
     };
 
     let mut tally = Tally::default();
+    if filter.is_none() {
+        checks::run(settings, &mut tally);
+    }
     for driver in drivers {
-        let workshop = Workshop::prepare(settings, kernel, driver)?;
-        run_scenarios(&scenarios, &workshop, settings.jobs.get(), &mut tally);
+        match Workshop::prepare(settings, kernel, driver) {
+            Ok(workshop) => run_scenarios(&scenarios, &workshop, settings.jobs.get(), &mut tally),
+            Err(error) => {
+                println!("FAIL  no guest can boot with DRIVER={driver}: {error:#}");
+                tally.fail(format!("all scenarios (DRIVER={driver})"), scenarios.len());
+            }
+        }
     }
     println!("{tally}");
-    Ok(tally.failed == 0)
+    Ok(tally.all_passed())
 }

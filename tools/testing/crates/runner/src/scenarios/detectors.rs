@@ -1,0 +1,61 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Proof that a real fault in a guest's kernel fails a scenario.
+
+use std::fs;
+use std::process::Command;
+
+use agent::kernel::{LoadModule, UnloadModule};
+use anyhow::{Result, bail, ensure};
+use harness::{Bench, Scenario, tool};
+
+const MODULE: &str = "/faulty.ko";
+
+fn build_faulty_module(bench: &Bench) -> Result<Vec<u8>> {
+    let settings = bench.settings();
+    let kernel = tool::text(Command::new(settings.script("kernel")).arg("debug"))?;
+    let source = settings.project.join("tools/testing/faulty");
+    let output = bench.scratch("faulty");
+    fs::create_dir(&output)?;
+    tool::bytes(
+        Command::new("make")
+            .args(["-s", "-C", &kernel, "LLVM=1", "modules"])
+            .arg(format!("M={}", source.display()))
+            .arg(format!("MO={}", output.display())),
+    )?;
+    Ok(fs::read(output.join("faulty.ko"))?)
+}
+
+/// Has the faulty module commit `fault` in a scenario that is otherwise sure to pass.
+fn detect(bench: &Bench, fault: &str, report: &str) -> Result<()> {
+    let module = build_faulty_module(bench)?;
+    let verdict = bench.rehearse(|bench| {
+        bench.machine().file(MODULE, module).run(|guest| {
+            guest.call(LoadModule {
+                path: MODULE.into(),
+                parameters: format!("{fault}=1"),
+            })?;
+            guest.call(UnloadModule("faulty".into()))
+        })
+    });
+    let Err(error) = verdict else {
+        bail!("the fault went unnoticed");
+    };
+    ensure!(
+        error.to_string().contains(report),
+        "expected `{report}`, but got: {error:#}"
+    );
+    Ok(())
+}
+
+pub fn scenarios() -> Vec<Scenario> {
+    let scenario = |(name, fault, report)| {
+        Scenario::new(name, move |bench| detect(bench, fault, report)).needs_debug_kernel()
+    };
+    [
+        ("detect-leak", "leak", "kmemleak: unreferenced object"),
+        ("detect-splat", "use_after_free", "BUG: KASAN"),
+    ]
+    .map(scenario)
+    .into()
+}
