@@ -3,6 +3,7 @@
 //! The table of all scenarios. Each module lists its own.
 
 mod detectors;
+mod ehci_model;
 mod qemu;
 
 use harness::Scenario;
@@ -11,6 +12,8 @@ const TABLES: &[fn() -> Vec<Scenario>] = &[
     // On QEMU's own controllers.
     qemu::scenarios,
     detectors::scenarios,
+    // On the strict models.
+    ehci_model::scenarios,
 ];
 
 pub fn all() -> Vec<Scenario> {
