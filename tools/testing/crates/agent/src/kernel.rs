@@ -9,6 +9,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
+use rustix::io::Errno;
 use rustix::system::{delete_module, finit_module};
 use serde::{Deserialize, Serialize};
 
@@ -29,6 +30,7 @@ impl Command for LoadModule {
     }
 }
 
+/// Unloads a module, if it is loaded.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct UnloadModule(pub String);
 
@@ -36,7 +38,10 @@ impl Command for UnloadModule {
     type Output = ();
 
     fn run(self, _: &Job) -> Result<()> {
-        Ok(delete_module(&CString::new(self.0)?, libc::O_NONBLOCK)?)
+        match delete_module(&CString::new(self.0)?, libc::O_NONBLOCK) {
+            Ok(()) | Err(Errno::NOENT) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
     }
 }
 

@@ -53,7 +53,7 @@ fn deliver_replies(stream: UnixStream, jobs: &Mutex<Jobs>, alarm: &Alarm) {
 }
 
 impl Channel {
-    /// Waits for the agent to start. No wait on this channel lasts longer than `limit`.
+    /// Waits for the agent to start. A longer wait than `limit` on this channel counts as a hang.
     pub(crate) fn open(stream: UnixStream, alarm: Alarm, limit: Duration) -> Result<Self> {
         let (sender, booted) = mpsc::channel();
         let jobs = Arc::new(Mutex::new(Jobs {
@@ -67,17 +67,22 @@ impl Channel {
             limit,
         };
         thread::spawn(move || deliver_replies(stream, &jobs, &alarm));
-        channel.receive("the guest to boot", &booted)?;
+        channel.receive("the guest to boot", limit, &booted)?;
         Ok(channel)
     }
 
-    fn receive(&self, what: &str, replies: &Receiver<Progress>) -> Result<Progress> {
+    fn receive(
+        &self,
+        what: &str,
+        limit: Duration,
+        replies: &Receiver<Progress>,
+    ) -> Result<Progress> {
         let attempt = || match replies.recv_timeout(Alarm::TICK) {
             Ok(progress) => Ok(Some(progress)),
             Err(RecvTimeoutError::Timeout) => Ok(None),
             Err(RecvTimeoutError::Disconnected) => bail!("{GUEST_GONE} while waiting for {what}"),
         };
-        self.alarm.wait(what, self.limit, attempt)
+        self.alarm.wait(what, limit, attempt)
     }
 
     pub(crate) fn send<C: Command>(&self, command: C) -> Result<Pending<'_, C>> {
@@ -101,6 +106,7 @@ impl Channel {
             channel: self,
             id,
             description: format!("{:.300}", format!("{command:?}")),
+            limit: self.limit,
             replies,
             command: PhantomData,
         })
@@ -113,6 +119,7 @@ pub struct Pending<'a, C> {
     channel: &'a Channel,
     id: JobId,
     description: String,
+    limit: Duration,
     replies: Receiver<Progress>,
     command: PhantomData<C>,
 }
@@ -120,11 +127,20 @@ pub struct Pending<'a, C> {
 impl<C: Command> Pending<'_, C> {
     /// Returns the command's output, or `None` if it only says that it is ready.
     fn advance(&self) -> Result<Option<C::Output>> {
-        match self.channel.receive(&self.description, &self.replies)? {
+        let progress = self
+            .channel
+            .receive(&self.description, self.limit, &self.replies);
+        match progress? {
             Progress::Ready => Ok(None),
             Progress::Done(output) => Ok(Some(serde_json::from_value(output)?)),
             Progress::Failed(reason) => bail!("{}: {reason}", self.description),
         }
+    }
+
+    /// For a command that waits for the user.
+    pub fn without_time_limit(mut self) -> Self {
+        self.limit = Duration::MAX;
+        self
     }
 
     /// Waits for the command's next call of `Job::ready`.

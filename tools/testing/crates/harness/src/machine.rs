@@ -144,11 +144,10 @@ impl<'a> Machine<'a> {
             .qemu_arguments(["-machine", "max-ram-below-4g=256M"])
     }
 
-    /// Connects the user's terminal to the guest's `/dev/hvc0`, and lets commands take any time.
+    /// Connects the user's terminal to the guest's `/dev/hvc0`.
     pub fn terminal(mut self) -> Self {
         self.terminal = true;
-        self.command_limit(Duration::MAX)
-            .qemu_arguments(["-chardev", "stdio,id=terminal,signal=off"])
+        self.qemu_arguments(["-chardev", "stdio,id=terminal,signal=off"])
             .device("virtconsole,chardev=terminal")
     }
 
@@ -190,6 +189,9 @@ impl<'a> Machine<'a> {
             .and_then(|guest| self.exercise(&guest, body));
         if result.is_err() {
             console.settle();
+        }
+        if self.terminal {
+            qemu.terminate()?;
         }
         drop(qemu);
         console.drain();

@@ -11,6 +11,7 @@ use std::thread;
 
 use agent::PATIENCE;
 use anyhow::{Context, Result, bail};
+use rustix::process::{Pid, Signal, kill_process};
 
 use crate::alarm::Alarm;
 use crate::settings::Accelerator;
@@ -74,6 +75,15 @@ impl Qemu {
 
     pub(crate) fn has_ended(&mut self) -> Result<bool> {
         Ok(self.0.try_wait()?.is_some())
+    }
+
+    /// Ends QEMU gently, so that it puts the terminal back as it found it.
+    pub(crate) fn terminate(&mut self) -> Result<()> {
+        if !self.has_ended()? {
+            kill_process(Pid::from_child(&self.0), Signal::TERM)?;
+            self.0.wait()?;
+        }
+        Ok(())
     }
 
     pub(crate) fn accept(&mut self, socket: Socket, alarm: &Alarm) -> Result<UnixStream> {

@@ -4,6 +4,7 @@
 
 use std::io::{self, IsTerminal};
 
+use agent::system::Shell;
 use anyhow::{Context, Result, ensure};
 use harness::{Bench, Driver, Guest, Hcd, KernelKind, Scenario, Settings, Workshop};
 
@@ -12,6 +13,7 @@ use crate::rig::{self, Drive, Keyboard, Port};
 const NAME: &str = "run";
 const FILE_SYSTEM_MODULES: [&str; 3] = ["vfat", "nls_cp437", "nls_iso8859-1"];
 const MOUNT: &str = "mount -t vfat -o codepage=437,iocharset=iso8859-1";
+const SHELL: &str = "setsid -c sh -i <>/dev/hvc0 >&0 2>&0 || true";
 
 /// Leaves the file system mounted on `/mnt/NAME`.
 fn use_disk(guest: &Guest, name: &str, drive: &Drive) -> Result<()> {
@@ -69,7 +71,10 @@ fn demonstrate(bench: &Bench, interactive: bool) -> Result<()> {
 
         if interactive {
             println!("\nThis shell is in the guest. `exit` ends it.");
-            guest.shell("setsid -c sh -i <>/dev/hvc0 >&0 2>&0 || true")?;
+            guest
+                .spawn(Shell(SHELL.into()))?
+                .without_time_limit()
+                .wait()?;
         }
         Ok(())
     })
