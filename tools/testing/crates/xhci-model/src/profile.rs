@@ -212,7 +212,7 @@ impl Profile {
             slots: 255,
             interrupters: 3,
             event_segments_log2: 1,
-            stream_array_log2: 2,
+            stream_array_log2: 3,
             port_ranges: vec![
                 PortRange::new(PortKind::Usb3, 0x01, 1..=2),
                 PortRange::new(PortKind::Usb2, 0, 9..=11),
