@@ -5,6 +5,7 @@
 mod detectors;
 mod ehci_model;
 mod qemu;
+mod xhci_model;
 
 use harness::Scenario;
 
@@ -14,6 +15,7 @@ const TABLES: &[fn() -> Vec<Scenario>] = &[
     detectors::scenarios,
     // On the strict models.
     ehci_model::scenarios,
+    xhci_model::scenarios,
 ];
 
 pub fn all() -> Vec<Scenario> {

@@ -2,6 +2,7 @@
 
 //! A transfer descriptor in the controller's cache: its progress, its data and its events.
 
+use std::cell::Cell;
 use std::ops::Range;
 
 use model_base::Board;
@@ -57,6 +58,8 @@ pub(crate) struct Td {
     pub cut_short: bool,
     index: usize,
     offset: u32,
+    /// One edit is one violation, however often the TD is tried.
+    edit_reported: Cell<bool>,
 }
 
 impl Td {
@@ -70,6 +73,7 @@ impl Td {
             cut_short: false,
             index: 0,
             offset: 0,
+            edit_reported: Cell::new(false),
         }
     }
 
@@ -116,7 +120,7 @@ impl Td {
     fn verify_range(&self, job: &Job<'_>, rule: Rule, range: Range<usize>) -> Fallible {
         for cached in &self.trbs[range] {
             let now = read_trb(job.board, cached.address)?;
-            if now != *cached {
+            if now != *cached && !self.edit_reported.replace(true) {
                 let detail = format!("the controller holds {cached}, memory has {now}");
                 job.suspect().at(cached.address).broke(rule, detail);
                 break;
