@@ -69,3 +69,22 @@ build_once() {
 	fi
 	exec {lock}>&-
 }
+
+# copy_driver_source DIR
+#
+# Brings DIR up to date with what the kernel's build reads. Unchanged files keep their times.
+copy_driver_source() {
+	local file
+
+	while IFS= read -r file; do
+		cmp -s "$PROJECT/$file" "$1/$file" || install -D -m 644 "$PROJECT/$file" "$1/$file"
+	done < <(cd "$PROJECT" && driver_source_files)
+	while IFS= read -r file; do
+		[[ -e $PROJECT/$file ]] || rm "$1/$file"
+	done < <(cd "$1" && driver_source_files)
+}
+
+driver_source_files() {
+	find Kbuild Kconfig series.mk rust -type f ! -name '*_generated.rs' \
+		\( -name '*.rs' -o -name '*.h' -o ! -path 'rust/*' \)
+}

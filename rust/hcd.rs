@@ -1,0 +1,34 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! usbcore's host controller interface as safe Rust, and what else the kernel crate lacks.
+//!
+//! This is the only module with `unsafe` code. Its safe functions are sound whatever their caller
+//! does, with one exception: a driver can point its controller at any memory. That is narrowed by
+//! [`dma::Span`], which only the owner of a mapping hands out.
+
+mod bindings;
+pub(crate) mod bits;
+pub(crate) mod device;
+pub(crate) mod dma;
+mod driver;
+mod host;
+pub(crate) mod hub;
+mod lifecycle;
+pub(crate) mod mmio;
+pub(crate) mod pci;
+pub(crate) mod queue;
+mod root_hub;
+mod table;
+pub(crate) mod time;
+pub(crate) mod urb;
+mod wait;
+
+pub(crate) use self::{
+    driver::{
+        Controller,
+        Driver,
+        Glue,
+        Resources, //
+    },
+    host::Host, //
+};

@@ -1,0 +1,237 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One controller: its driver, its lock, its timer and its root hubs.
+
+use core::ops::Deref;
+
+use kernel::{
+    container_of,
+    device,
+    fmt,
+    new_spinlock_irq,
+    prelude::*,
+    sync::{
+        aref::ARef,
+        atomic::{
+            Atomic,
+            Relaxed, //
+        },
+        lock::spinlock::SpinLockIrqGuard,
+        SetOnce,
+        SpinLockIrq, //
+    },
+    time::Delta,
+    types::Opaque, //
+};
+
+use super::{
+    bindings,
+    hub::Bus,
+    root_hub::RootHub,
+    time::Time,
+    wait::WaitQueue,
+    Driver,
+    Glue, //
+};
+
+/// What every hook receives. Dereferences to the driver.
+///
+/// # Invariants
+///
+/// `timer` is initialised, with [`Self::timer_expired`] as its function.
+#[pin_data]
+pub(crate) struct Host<D: Driver> {
+    driver: D,
+    #[pin]
+    state: SpinLockIrq<D::State>,
+    #[pin]
+    timer: Opaque<bindings::hrtimer>,
+    #[pin]
+    waiters: WaitQueue,
+    root_hubs: [SetOnce<RootHub>; 2],
+    glue: KBox<dyn Glue>,
+    device: ARef<device::Device>,
+    /// When [`Self::complain`] may next log, if it had spread its messages evenly.
+    complaints_due: Atomic<i64>,
+    /// Whether [`Driver::stop`] is owed.
+    pub(super) started: Atomic<bool>,
+}
+
+// SAFETY: The timer and the wait queue do their own locking, and the other fields are `Sync`.
+unsafe impl<D: Driver> Sync for Host<D> {}
+
+impl<D: Driver> Host<D> {
+    /// # Safety
+    ///
+    /// [`Self::quiesce`] must be called after the last hook and before the host is dropped.
+    pub(super) unsafe fn new(
+        device: ARef<device::Device>,
+        driver: D,
+        state: D::State,
+        glue: KBox<dyn Glue>,
+    ) -> Result<Pin<KBox<Self>>> {
+        KBox::pin_init(
+            pin_init!(Self {
+                driver,
+                state <- new_spinlock_irq!(state, "usb_hcd_state"),
+                // SAFETY: `slot` is pinned and valid for writes.
+                timer <- Opaque::ffi_init(|slot| unsafe {
+                    bindings::hrtimer_setup(
+                        slot,
+                        Some(Self::timer_expired),
+                        bindings::CLOCK_MONOTONIC as bindings::clockid_t,
+                        bindings::hrtimer_mode_HRTIMER_MODE_ABS,
+                    )
+                }),
+                waiters <- WaitQueue::new(),
+                root_hubs: [SetOnce::new(), SetOnce::new()],
+                glue,
+                device,
+                complaints_due: Atomic::new(0),
+                started: Atomic::new(false),
+            }),
+            GFP_KERNEL,
+        )
+    }
+
+    /// The controller, for messages.
+    pub(crate) fn device(&self) -> &device::Device {
+        &self.device
+    }
+
+    pub(crate) fn glue(&self) -> &dyn Glue {
+        &*self.glue
+    }
+
+    #[inline]
+    pub(crate) fn lock(&self) -> SpinLockIrqGuard<'_, D::State> {
+        self.state.lock()
+    }
+
+    pub(crate) fn root_hub(&self, bus: Bus) -> Option<&RootHub> {
+        self.root_hubs[bus as usize].as_ref()
+    }
+
+    pub(super) fn add_root_hub(&self, hub: RootHub) -> Result {
+        let bus = hub.description.bus();
+        self.root_hubs[bus as usize]
+            .populate(hub)
+            .then_some(())
+            .ok_or(EEXIST)
+    }
+
+    pub(super) fn root_hubs(&self) -> impl Iterator<Item = &RootHub> {
+        self.root_hubs.iter().filter_map(SetOnce::as_ref)
+    }
+
+    /// Runs an interrupt or timer hook, and then tells usbcore of the port changes that it saw.
+    #[inline]
+    pub(super) fn handle_event<R>(&self, hook: impl FnOnce(&Self, &mut D::State) -> R) -> R {
+        let result = hook(self, &mut self.lock());
+        self.root_hubs().for_each(RootHub::deliver_change);
+        result
+    }
+
+    /// Has [`Driver::timer`] run between `deadline` and `slack` later, and not when it was due.
+    pub(crate) fn arm_timer(&self, deadline: Time, slack: Delta) {
+        // SAFETY: The timer is initialised, and `quiesce` stops it before `self` goes away.
+        unsafe {
+            bindings::hrtimer_start_range_ns(
+                self.timer.get(),
+                deadline.since_boot().as_nanos(),
+                u64::try_from(slack.as_nanos()).unwrap_or(0),
+                bindings::hrtimer_mode_HRTIMER_MODE_ABS,
+            )
+        };
+    }
+
+    /// Stops the timer, without waiting for a hook that has already begun.
+    pub(crate) fn disarm_timer(&self) {
+        // SAFETY: The timer is initialised.
+        unsafe { bindings::hrtimer_try_to_cancel(self.timer.get()) };
+    }
+
+    /// # Safety
+    ///
+    /// `timer` must be the timer of a live `Self`.
+    unsafe extern "C" fn timer_expired(timer: *mut bindings::hrtimer) -> bindings::hrtimer_restart {
+        // SAFETY: By this function's requirements.
+        let host = unsafe { &*container_of!(Opaque::cast_from(timer), Self, timer) };
+        host.handle_event(D::timer);
+        bindings::hrtimer_restart::HRTIMER_NORESTART
+    }
+
+    /// Sleeps until `ready` gives a value. It runs under the lock, again after each [`Self::wake`].
+    pub(crate) fn wait<R>(&self, mut ready: impl FnMut(&mut D::State) -> Option<R>) -> R {
+        loop {
+            if let Some(result) = self.waiters.wait(None, || ready(&mut self.lock())) {
+                return result;
+            }
+        }
+    }
+
+    /// Like [`Self::wait`], but gives up with `ETIMEDOUT` after `limit`.
+    pub(crate) fn wait_for<R>(
+        &self,
+        limit: Delta,
+        mut ready: impl FnMut(&mut D::State) -> Option<R>,
+    ) -> Result<R> {
+        let result = self.waiters.wait(Some(limit), || ready(&mut self.lock()));
+        result.ok_or(ETIMEDOUT)
+    }
+
+    /// Makes the waiters look at the state again.
+    pub(crate) fn wake(&self) {
+        self.waiters.wake_all();
+    }
+
+    /// Tells usbcore that the controller is lost for good. The interrupt hook runs no more.
+    pub(crate) fn report_death(&self) {
+        // The primary bus comes first, and usbcore marks the other along with it.
+        if let Some(primary) = self.root_hubs().next() {
+            // SAFETY: The bus is valid. The work that this queues is stopped in `quiesce`.
+            unsafe { bindings::usb_hc_died(primary.as_raw()) };
+        }
+    }
+
+    /// Runs `switch` while no hub resets a port, as routing the ports to EHCI requires.
+    pub(crate) fn without_port_resets<R>(&self, switch: impl FnOnce() -> R) -> R {
+        let semaphore = &raw mut bindings::ehci_cf_port_reset_rwsem;
+        // SAFETY: usbcore initialises the semaphore statically.
+        unsafe { bindings::down_write(semaphore) };
+        let result = switch();
+        // SAFETY: This thread took it above.
+        unsafe { bindings::up_write(semaphore) };
+        result
+    }
+
+    /// Warns of something that hardware can repeat at will: ten at once, then two a second.
+    #[cold]
+    pub(crate) fn complain(&self, message: fmt::Arguments<'_>) {
+        const SPACING: i64 = Delta::from_millis(500).as_nanos();
+        const BURST: i64 = 10;
+
+        let now = Time::now().since_boot().as_nanos();
+        let due = self.complaints_due.load(Relaxed).max(now);
+        if due - now < BURST * SPACING {
+            self.complaints_due.store(due + SPACING, Relaxed);
+            self.device.pr_warn(message);
+        }
+    }
+
+    /// Stops everything that could still call into the host by itself.
+    pub(super) fn quiesce(&self) {
+        // Our timer goes first, since its hook may leave work for a root hub.
+        // SAFETY: The timer is initialised.
+        unsafe { bindings::hrtimer_cancel(self.timer.get()) };
+        self.root_hubs().for_each(RootHub::quiesce);
+    }
+}
+
+impl<D: Driver> Deref for Host<D> {
+    type Target = D;
+
+    fn deref(&self) -> &D {
+        &self.driver
+    }
+}

@@ -1,0 +1,204 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One bus of a controller, as usbcore knows it: a `struct usb_hcd`.
+
+use core::ptr::NonNull;
+
+use kernel::{
+    prelude::*,
+    sync::atomic::{
+        Atomic,
+        Relaxed, //
+    },
+};
+
+use super::{
+    bindings,
+    hub::{
+        Description,
+        Revision, //
+    },
+};
+
+/// A driver's line to usbcore about one of its root hubs.
+///
+/// Calls that come before the hub is registered or after it is removed do nothing.
+///
+/// # Invariants
+///
+/// This value holds a reference to `hcd`, and one to its root hub `device`.
+pub(crate) struct RootHub {
+    hcd: NonNull<bindings::usb_hcd>,
+    device: NonNull<bindings::usb_device>,
+    pub(super) description: Description,
+    changed: Atomic<bool>,
+}
+
+// SAFETY: The functions of usbcore that are used here do their own locking.
+unsafe impl Send for RootHub {}
+// SAFETY: As for `Send`.
+unsafe impl Sync for RootHub {}
+
+impl RootHub {
+    /// Tells usbcore what kind of bus `hcd` is.
+    ///
+    /// # Safety
+    ///
+    /// `hcd` must be the argument of a running call of `hc_driver::reset`.
+    pub(super) unsafe fn new(
+        hcd: NonNull<bindings::usb_hcd>,
+        description: Description,
+        is_xhci: bool,
+    ) -> Result<Self> {
+        use bindings::{
+            usb_device_speed_USB_SPEED_HIGH as HIGH,
+            usb_device_speed_USB_SPEED_SUPER as SUPER,
+            usb_device_speed_USB_SPEED_SUPER_PLUS as SUPER_PLUS,
+            usb_ssp_rate_USB_SSP_GEN_2x1 as GEN_2X1,
+            usb_ssp_rate_USB_SSP_GEN_2x2 as GEN_2X2,
+            usb_ssp_rate_USB_SSP_GEN_UNKNOWN as NO_RATE, //
+        };
+
+        if description.ports > description.bus().max_ports() {
+            return Err(EINVAL);
+        }
+        let (kind, speed, rate, lanes) = match description.revision {
+            Revision::Usb2 => (bindings::HCD_USB2, HIGH, NO_RATE, 1),
+            Revision::Usb30 => (bindings::HCD_USB3, SUPER, NO_RATE, 1),
+            Revision::Usb31 => (bindings::HCD_USB31, SUPER_PLUS, GEN_2X1, 1),
+            Revision::Usb32 => (bindings::HCD_USB32, SUPER_PLUS, GEN_2X2, 2),
+        };
+
+        let raw = hcd.as_ptr();
+        // SAFETY: During `reset`, the bus and its unregistered root hub are ours to set up.
+        let device = unsafe {
+            let device = NonNull::new((*raw).self_.root_hub).ok_or(ENODEV)?;
+            let hub = device.as_ptr();
+            ((*hub).speed, (*hub).ssp_rate) = (speed, rate);
+            ((*hub).rx_lanes, (*hub).tx_lanes) = (lanes, lanes);
+            (*raw).speed = kind as c_int;
+            (*raw).set_has_tt(description.has_translator.into());
+            (*raw).set_uses_new_polling(1);
+            (*raw).self_.sg_tablesize = c_uint::MAX;
+            (*raw).self_.set_no_sg_constraint(is_xhci.into());
+            (*raw).self_.set_no_stop_on_short(is_xhci.into());
+            bindings::usb_get_hcd(raw);
+            bindings::usb_get_dev(hub);
+            device
+        };
+        // INVARIANT: Both references were just taken.
+        Ok(Self {
+            hcd,
+            device,
+            description,
+            changed: Atomic::new(false),
+        })
+    }
+
+    pub(super) fn as_raw(&self) -> *mut bindings::usb_hcd {
+        self.hcd.as_ptr()
+    }
+
+    /// Has usbcore ask for the changed ports once the running interrupt or timer hook returns.
+    pub(crate) fn report_change(&self) {
+        self.changed.store(true, Relaxed);
+    }
+
+    /// Delivers [`Self::report_change`]. usbcore calls back, so the driver's lock must be free.
+    #[inline]
+    pub(super) fn deliver_change(&self) {
+        if self.changed.load(Relaxed) && self.changed.xchg(false, Relaxed) {
+            self.poll();
+        }
+    }
+
+    /// Has usbcore ask for the changed ports now. The driver's lock must not be held.
+    pub(crate) fn poll(&self) {
+        // SAFETY: `hcd` is valid. A timer that this arms is stopped in `quiesce`.
+        unsafe { bindings::usb_hcd_poll_rh_status(self.as_raw()) };
+    }
+
+    /// Whether usbcore, after its next poll, keeps asking four times a second.
+    pub(crate) fn keep_polling(&self, on: bool) {
+        self.set_flag(bindings::HCD_FLAG_POLL_RH, on);
+    }
+
+    pub(super) fn set_flag(&self, flag: u32, on: bool) {
+        // SAFETY: `hcd` is valid, `flag` names a bit of the word, and the operations are atomic.
+        unsafe {
+            let flags = &raw mut (*self.as_raw()).flags;
+            if on {
+                bindings::set_bit(flag as c_ulong, flags);
+            } else {
+                bindings::clear_bit(flag as c_ulong, flags);
+            }
+        }
+    }
+
+    /// Wakes a suspended root hub.
+    pub(crate) fn request_resume(&self) {
+        #[cfg(CONFIG_PM)]
+        // SAFETY: `hcd` is valid, and usbcore checks that the hub is registered.
+        unsafe {
+            bindings::usb_hcd_resume_root_hub(self.as_raw())
+        };
+    }
+
+    /// Whether the root hub, when suspended, is to wake for events on its ports.
+    pub(crate) fn may_wake(&self) -> bool {
+        // SAFETY: `device` is valid, and the field is plain data.
+        unsafe { (*self.device.as_ptr()).do_remote_wakeup() != 0 }
+    }
+
+    /// Keeps the root hub awake while a port resumes, or lets it go again.
+    ///
+    /// usbcore relies on the driver's lock to order these calls.
+    pub(crate) fn set_port_resuming(&self, index: u8, resuming: bool) {
+        if index >= self.description.ports {
+            return;
+        }
+        // SAFETY: `hcd` is valid, and the port is within its bitmap. `root_hub` is what both
+        // functions dereference: it is either null or the device that we hold a reference to.
+        unsafe {
+            let bus = &raw mut (*self.as_raw()).self_;
+            if (&raw const (*bus).root_hub).read_volatile().is_null() {
+                return;
+            }
+            if resuming {
+                bindings::usb_hcd_start_port_resume(bus, index.into());
+            } else {
+                bindings::usb_hcd_end_port_resume(bus, index.into());
+            }
+        }
+    }
+
+    /// Reports that the USB 3 device at a port has woken its link.
+    pub(crate) fn report_remote_wake(&self, index: u8) {
+        if index < self.description.ports {
+            // SAFETY: `device` is valid, usbcore checks that it is a bound hub, and the port is
+            // one of its own.
+            unsafe {
+                bindings::usb_wakeup_notification(self.device.as_ptr(), c_uint::from(index) + 1)
+            };
+        }
+    }
+
+    /// Stops what a call after the hub's removal may have left pending.
+    pub(super) fn quiesce(&self) {
+        // SAFETY: `hcd` is valid, and usbcore initialised both when it made it.
+        unsafe {
+            bindings::timer_delete_sync(&raw mut (*self.as_raw()).rh_timer);
+            bindings::cancel_work_sync(&raw mut (*self.as_raw()).died_work);
+        }
+    }
+}
+
+impl Drop for RootHub {
+    fn drop(&mut self) {
+        // SAFETY: By the type invariant, both references are ours to drop.
+        unsafe {
+            bindings::usb_put_dev(self.device.as_ptr());
+            bindings::usb_put_hcd(self.as_raw());
+        }
+    }
+}

@@ -1,0 +1,529 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The `struct hc_driver` of a [`Driver`].
+
+#![expect(
+    clippy::unit_arg,
+    reason = "hooks without a result share helpers with the others"
+)]
+
+use core::{
+    marker::PhantomData,
+    ptr,
+    slice, //
+};
+
+use kernel::{
+    prelude::*,
+    sync::{
+        atomic::{
+            Acquire,
+            Atomic,
+            Relaxed, //
+        },
+        rcu, //
+    },
+    time::Delta, //
+};
+
+use super::{
+    bindings::{
+        self,
+        usb_device,
+        usb_hcd,
+        usb_host_endpoint, //
+    },
+    device::{
+        Device,
+        Endpoint,
+        HubProperties, //
+    },
+    hub::{
+        HubRequest,
+        Port,
+        PortStatus,
+        Reply,
+        RootHub, //
+    },
+    urb::{
+        Cancellation,
+        Submission, //
+    },
+    Driver,
+    Host, //
+};
+
+pub(super) fn errno(result: Result) -> c_int {
+    result.map_or_else(Error::to_errno, |()| 0)
+}
+
+/// Runs `work` with `GFP_KERNEL` narrowed to `GFP_NOIO`.
+fn without_io<R>(work: impl FnOnce() -> R) -> R {
+    // SAFETY: The current task is valid, and it alone changes its flags.
+    let (flags, added) = unsafe {
+        let flags = &raw mut (*bindings::get_current()).flags;
+        let added = !*flags & bindings::PF_MEMALLOC_NOIO;
+        *flags |= added;
+        (flags, added)
+    };
+    let result = work();
+    // SAFETY: As above.
+    unsafe { *flags &= !added };
+    result
+}
+
+/// The hooks of `D` in their C form.
+///
+/// Each function here that takes an `hcd` has one safety requirement, and refers to it as "the
+/// hook contract": it is called as usbcore calls the hook of that name, with valid arguments, on a
+/// bus that was made from [`Self::TABLE`].
+pub(super) struct Hooks<D>(PhantomData<D>);
+
+/// Defines hooks, whose safety requirement is the hook contract.
+macro_rules! hooks {
+    ($($vis:vis fn $name:ident($($arg:ident: $type:ty),*) $(-> $result:ty)? $body:block)*) => {$(
+        /// # Safety
+        ///
+        /// The hook contract.
+        $vis unsafe extern "C" fn $name($($arg: $type),*) $(-> $result)? $body
+    )*};
+}
+
+/// `Some(hook)` if the driver implements the method.
+macro_rules! optional {
+    ($implemented:expr, $hook:expr) => {
+        if $implemented {
+            Some($hook)
+        } else {
+            None
+        }
+    };
+}
+
+impl<D: Driver> Hooks<D> {
+    /// The table, but for `reset`, which the bus glue supplies and which calls [`Self::attach`].
+    pub(super) const TABLE: bindings::hc_driver = bindings::hc_driver {
+        description: kernel::str::as_char_ptr_in_const_context(D::NAME),
+        product_desc: kernel::str::as_char_ptr_in_const_context(D::PRODUCT),
+        hcd_priv_size: size_of::<*mut Host<D>>(),
+        flags: (bindings::HCD_MEMORY
+            | bindings::HCD_DMA
+            | bindings::HCD_BH
+            | if D::SUPERSPEED {
+                bindings::HCD_USB3 | bindings::HCD_SHARED
+            } else {
+                bindings::HCD_USB2
+            }) as c_int,
+        irq: Some(Self::irq),
+        start: Some(Self::start),
+        stop: Some(Self::stop),
+        shutdown: Some(Self::shutdown),
+        pci_suspend: Some(Self::pci_suspend),
+        pci_resume: Some(Self::pci_resume),
+        get_frame_number: Some(Self::get_frame_number),
+        urb_enqueue: Some(Self::urb_enqueue),
+        urb_dequeue: Some(Self::urb_dequeue),
+        endpoint_disable: Some(Self::endpoint_disable),
+        endpoint_reset: Some(Self::endpoint_reset),
+        clear_tt_buffer_complete: Some(Self::clear_tt_buffer_complete),
+        hub_status_data: Some(Self::hub_status_data),
+        hub_control: Some(Self::hub_control),
+        bus_suspend: Some(Self::bus_suspend),
+        bus_resume: Some(Self::bus_resume),
+        get_resuming_ports: Some(Self::get_resuming_ports),
+        relinquish_port: optional!(D::HAS_RELINQUISH_PORT, Self::relinquish_port),
+        port_handed_over: optional!(D::HAS_PORT_HANDED_OVER, Self::port_handed_over),
+        find_raw_port_number: optional!(D::HAS_RAW_PORT_NUMBER, Self::find_raw_port_number),
+        alloc_dev: optional!(D::HAS_ALLOC_DEVICE, Self::alloc_dev),
+        free_dev: optional!(D::HAS_FREE_DEVICE, Self::free_dev),
+        enable_device: optional!(D::HAS_ENABLE_DEVICE, Self::enable_device),
+        address_device: optional!(D::HAS_ADDRESS_DEVICE, Self::address_device),
+        reset_device: optional!(D::HAS_RESET_DEVICE, Self::reset_device),
+        update_hub_device: optional!(D::HAS_UPDATE_HUB, Self::update_hub_device),
+        // usbcore calls all four once it sees `check_bandwidth`.
+        add_endpoint: optional!(D::HAS_COMMIT_ENDPOINTS, Self::add_endpoint),
+        drop_endpoint: optional!(D::HAS_COMMIT_ENDPOINTS, Self::drop_endpoint),
+        check_bandwidth: optional!(D::HAS_COMMIT_ENDPOINTS, Self::check_bandwidth),
+        reset_bandwidth: optional!(D::HAS_COMMIT_ENDPOINTS, Self::reset_bandwidth),
+        // SAFETY: The remaining fields are optional function pointers, for which zero is `None`.
+        ..unsafe { core::mem::zeroed() }
+    };
+
+    /// The bus's pointer to its host, which is null before `reset` and after `destroy`.
+    ///
+    /// # Safety
+    ///
+    /// `hcd` must have been made from [`Self::TABLE`], and be valid during `'a`.
+    pub(super) unsafe fn link<'a>(hcd: *mut usb_hcd) -> &'a Atomic<*mut Host<D>> {
+        // SAFETY: The private area is aligned, starts zeroed, and has the size of a pointer. It is
+        // accessed only through this function.
+        unsafe { Atomic::from_ptr((&raw mut (*hcd).hcd_priv).cast()) }
+    }
+
+    /// Runs the body of a hook that may sleep.
+    ///
+    /// # Safety
+    ///
+    /// The hook contract, for a hook that usbcore finishes before it removes the bus.
+    pub(super) unsafe fn sleeping<R>(
+        hcd: *mut usb_hcd,
+        body: impl FnOnce(&Host<D>) -> Result<R>,
+    ) -> Result<R> {
+        // SAFETY: The host is destroyed only after its buses have been removed.
+        let host = unsafe { Self::link(hcd).load(Acquire).as_ref() }.ok_or(ENODEV)?;
+        without_io(|| body(host))
+    }
+
+    /// Runs the body of an atomic hook. A class driver's call can race with the bus's removal.
+    ///
+    /// # Safety
+    ///
+    /// The hook contract.
+    #[inline]
+    unsafe fn atomic<R>(hcd: *mut usb_hcd, body: impl FnOnce(&Host<D>) -> Result<R>) -> Result<R> {
+        let _rcu = rcu::read_lock();
+        // SAFETY: `destroy` waits for a grace period between clearing the link and freeing.
+        body(unsafe { Self::link(hcd).load(Acquire).as_ref() }.ok_or(ESHUTDOWN)?)
+    }
+
+    /// Runs the body of a hook about a device that may sleep. Root hubs need nothing.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::sleeping`], with `device` an argument of the hook.
+    unsafe fn for_device(
+        hcd: *mut usb_hcd,
+        device: *mut usb_device,
+        body: impl FnOnce(&Host<D>, &Device) -> Result,
+    ) -> c_int {
+        // SAFETY: By this function's requirements.
+        let device = unsafe { Device::from_raw(device) };
+        if device.is_root_hub() {
+            return 0;
+        }
+        // SAFETY: By this function's requirements.
+        errno(unsafe { Self::sleeping(hcd, |host| body(host, device)) })
+    }
+
+    pub(super) fn root_hub(host: &Host<D>, hcd: *mut usb_hcd) -> Result<&RootHub> {
+        host.root_hubs()
+            .find(|hub| hub.as_raw() == hcd)
+            .ok_or(ENODEV)
+    }
+
+    fn port(host: &Host<D>, hcd: *mut usb_hcd, number: c_int) -> Result<Port> {
+        let hub = Self::root_hub(host, hcd)?;
+        hub.description.port(u8::try_from(number)?).ok_or(EINVAL)
+    }
+
+    fn stop_once(host: &Host<D>) {
+        if host.started.xchg(false, Relaxed) {
+            D::stop(host);
+        }
+    }
+
+    fn answer(host: &Host<D>, hub: &RootHub, request: HubRequest, reply: &mut Reply<'_>) -> Result {
+        match request {
+            HubRequest::HubDescriptor => hub.description.put_hub_descriptor(reply),
+            HubRequest::BosDescriptor => hub.description.put_bos_descriptor(reply),
+            HubRequest::HubStatus => reply.put(&[0; 4]),
+            HubRequest::HubFeature => {}
+            HubRequest::PortStatus { port, extended } => match D::port_status(host, port)? {
+                PortStatus::Usb2(status) => reply.put(&status.into_raw().to_le_bytes()),
+                PortStatus::Usb3(status, extension) => {
+                    reply.put(&status.into_raw().to_le_bytes());
+                    if extended {
+                        reply.put(&extension.into_raw().to_le_bytes());
+                    }
+                }
+            },
+            HubRequest::Port(port, command) => D::port_command(host, port, command)?,
+        }
+        Ok(())
+    }
+
+    hooks! {
+        pub(super) fn start(hcd: *mut usb_hcd) -> c_int {
+            let body = |host: &Host<D>| {
+                if Self::lacks_a_bus(host) {
+                    return Ok(());
+                }
+                host.started.store(true, Relaxed);
+                D::start(host).inspect_err(|_| Self::stop_once(host))
+            };
+            // SAFETY: The hook contract.
+            errno(unsafe { Self::sleeping(hcd, body) })
+        }
+
+        pub(super) fn stop(hcd: *mut usb_hcd) {
+            // SAFETY: The hook contract.
+            unsafe {
+                // The primary bus is the last to go.
+                if bindings::usb_hcd_is_primary_hcd(hcd) != 0 {
+                    let _ = Self::sleeping(hcd, |host| Ok(Self::stop_once(host)));
+                }
+            }
+        }
+
+        fn shutdown(hcd: *mut usb_hcd) {
+            // SAFETY: The hook contract.
+            let _ = unsafe { Self::sleeping(hcd, |host| Ok(D::shutdown(host))) };
+        }
+
+        fn pci_suspend(hcd: *mut usb_hcd, may_wake: bool) -> c_int {
+            // SAFETY: The hook contract.
+            errno(unsafe { Self::sleeping(hcd, |host| D::suspend(host, may_wake)) })
+        }
+
+        fn pci_resume(hcd: *mut usb_hcd, message: bindings::pm_message_t) -> c_int {
+            let hibernated = message.event == bindings::PM_EVENT_RESTORE as c_int;
+            // SAFETY: The hook contract.
+            errno(unsafe { Self::sleeping(hcd, |host| D::resume(host, hibernated)) })
+        }
+
+        fn irq(hcd: *mut usb_hcd) -> bindings::irqreturn_t {
+            // SAFETY: The hook contract. The interrupt is freed before the host is destroyed.
+            match unsafe { Self::link(hcd).load(Acquire).as_ref() } {
+                Some(host) => bindings::irqreturn(host.handle_event(D::interrupt) as c_uint),
+                None => bindings::irqreturn::IRQ_NONE,
+            }
+        }
+
+        fn get_frame_number(hcd: *mut usb_hcd) -> c_int {
+            // SAFETY: The hook contract.
+            unsafe { Self::atomic(hcd, |host| Ok(D::frame_number(host, &mut host.lock()))) }
+                .map_or_else(Error::to_errno, c_int::from)
+        }
+
+        fn urb_enqueue(
+            hcd: *mut usb_hcd,
+            urb: *mut bindings::urb,
+            _flags: bindings::gfp_t
+        ) -> c_int {
+            // SAFETY: The hook contract.
+            errno(unsafe {
+                Self::atomic(hcd, |host| {
+                    Submission::offer(urb, |urb| D::enqueue(host, &mut host.lock(), urb))
+                })
+            })
+        }
+
+        fn urb_dequeue(hcd: *mut usb_hcd, urb: *mut bindings::urb, status: c_int) -> c_int {
+            let body = |host: &Host<D>| {
+                let mut state = host.lock();
+                // SAFETY: The hook contract, and the lock is held.
+                D::dequeue(host, &mut state, unsafe { Cancellation::begin(urb, status)? });
+                Ok(())
+            };
+            // SAFETY: The hook contract.
+            errno(unsafe { Self::atomic(hcd, body) })
+        }
+
+        fn endpoint_disable(hcd: *mut usb_hcd, endpoint: *mut usb_host_endpoint) {
+            // SAFETY: The hook contract.
+            let endpoint = unsafe { Endpoint::from_raw(endpoint) };
+            let body = |host: &Host<D>| {
+                // usbcore may free the endpoint next, yet passes it to `clear_tt_buffer_complete`.
+                host.wait(|_| (!endpoint.is_clearing()).then_some(()));
+                D::disable_endpoint(host, endpoint);
+                Ok(())
+            };
+            // SAFETY: The hook contract.
+            let _ = unsafe { Self::sleeping(hcd, body) };
+        }
+
+        fn endpoint_reset(hcd: *mut usb_hcd, endpoint: *mut usb_host_endpoint) {
+            // SAFETY: The hook contract.
+            let _ = unsafe {
+                let endpoint = Endpoint::from_raw(endpoint);
+                Self::sleeping(hcd, |host| Ok(D::reset_endpoint(host, endpoint)))
+            };
+        }
+
+        fn clear_tt_buffer_complete(hcd: *mut usb_hcd, endpoint: *mut usb_host_endpoint) {
+            // SAFETY: `endpoint_disable` waits for `end_clear` below, and for the lock.
+            let endpoint = unsafe { Endpoint::from_raw(endpoint) };
+            let body = |host: &Host<D>| {
+                let mut state = host.lock();
+                D::translator_cleared(host, &mut state, endpoint);
+                endpoint.end_clear();
+                host.wake();
+                Ok(())
+            };
+            // SAFETY: The hook contract.
+            let _ = unsafe { Self::atomic(hcd, body) };
+        }
+
+        fn hub_status_data(hcd: *mut usb_hcd, buffer: *mut c_char) -> c_int {
+            let mut bitmap = [0; 4];
+            let body = |host: &Host<D>| {
+                let hub = &Self::root_hub(host, hcd)?.description;
+                let mut reply = Reply::new(&mut bitmap);
+                if let Some(ports) = D::changed_ports(host, &mut host.lock(), hub.bus()) {
+                    hub.put_bitmap(&mut reply, ports);
+                }
+                Ok(reply.len())
+            };
+            // SAFETY: The hook contract.
+            let len = unsafe { Self::atomic(hcd, body) }.unwrap_or(0);
+            // SAFETY: usbcore's buffer has six bytes, and `len` is at most four.
+            unsafe { ptr::copy_nonoverlapping(bitmap.as_ptr(), buffer, len) };
+            len as c_int
+        }
+
+        fn hub_control(
+            hcd: *mut usb_hcd,
+            request: u16,
+            value: u16,
+            index: u16,
+            buffer: *mut c_char,
+            len: u16
+        ) -> c_int {
+            let mut reply = Reply::new(if buffer.is_null() {
+                &mut []
+            } else {
+                // SAFETY: usbcore passes a zeroed buffer of its own, of at least `len` bytes.
+                unsafe { slice::from_raw_parts_mut(buffer, len.into()) }
+            });
+            let body = |host: &Host<D>| {
+                let hub = Self::root_hub(host, hcd)?;
+                let request = hub.description.parse(request, value, index).ok_or(EPIPE)?;
+                Self::answer(host, hub, request, &mut reply)
+            };
+            // SAFETY: The hook contract.
+            match unsafe { Self::sleeping(hcd, body) } {
+                Ok(()) => reply.len() as c_int,
+                Err(error) => error.to_errno(),
+            }
+        }
+
+        fn bus_suspend(hcd: *mut usb_hcd) -> c_int {
+            let body =
+                |host: &Host<D>| D::suspend_bus(host, Self::root_hub(host, hcd)?.description.bus());
+            // SAFETY: The hook contract.
+            errno(unsafe { Self::sleeping(hcd, body) })
+        }
+
+        fn bus_resume(hcd: *mut usb_hcd) -> c_int {
+            let body =
+                |host: &Host<D>| D::resume_bus(host, Self::root_hub(host, hcd)?.description.bus());
+            // SAFETY: The hook contract.
+            errno(unsafe { Self::sleeping(hcd, body) })
+        }
+
+        fn get_resuming_ports(hcd: *mut usb_hcd) -> c_ulong {
+            let body = |host: &Host<D>| {
+                let bus = Self::root_hub(host, hcd)?.description.bus();
+                Ok(D::resuming_ports(host, &mut host.lock(), bus))
+            };
+            // SAFETY: The hook contract.
+            unsafe { Self::atomic(hcd, body) }.unwrap_or(0) as c_ulong
+        }
+
+        fn relinquish_port(hcd: *mut usb_hcd, number: c_int) {
+            let body = |host: &Host<D>| {
+                Self::port(host, hcd, number).map(|port| D::relinquish_port(host, port))
+            };
+            // SAFETY: The hook contract.
+            let _ = unsafe { Self::sleeping(hcd, body) };
+        }
+
+        fn port_handed_over(hcd: *mut usb_hcd, number: c_int) -> c_int {
+            let body = |host: &Host<D>| Ok(D::port_handed_over(host, Self::port(host, hcd, number)?));
+            // SAFETY: The hook contract.
+            unsafe { Self::sleeping(hcd, body) }.unwrap_or(false).into()
+        }
+
+        fn find_raw_port_number(hcd: *mut usb_hcd, number: c_int) -> c_int {
+            let body = |host: &Host<D>| Ok(host.raw_port_number(Self::port(host, hcd, number)?));
+            // SAFETY: The hook contract.
+            unsafe { Self::atomic(hcd, body) }.map_or(number, c_int::from)
+        }
+
+        fn alloc_dev(hcd: *mut usb_hcd, device: *mut usb_device) -> c_int {
+            // SAFETY: The hook contract. The device is zeroed, so it has no ancestors yet.
+            let result = unsafe {
+                Self::sleeping(hcd, |host| D::alloc_device(host, Device::from_raw(device)))
+            };
+            // This hook alone reports success as 1.
+            result.is_ok().into()
+        }
+
+        fn free_dev(hcd: *mut usb_hcd, device: *mut usb_device) {
+            // SAFETY: The hook contract.
+            unsafe { Self::for_device(hcd, device, |host, device| Ok(D::free_device(host, device))) };
+        }
+
+        fn enable_device(hcd: *mut usb_hcd, device: *mut usb_device) -> c_int {
+            // SAFETY: The hook contract.
+            unsafe { Self::for_device(hcd, device, D::enable_device) }
+        }
+
+        fn address_device(hcd: *mut usb_hcd, device: *mut usb_device, millis: c_uint) -> c_int {
+            let limit = Delta::from_millis(millis.into());
+            // SAFETY: The hook contract.
+            unsafe {
+                Self::for_device(hcd, device, |host, device| D::address_device(host, device, limit))
+            }
+        }
+
+        fn reset_device(hcd: *mut usb_hcd, device: *mut usb_device) -> c_int {
+            // SAFETY: The hook contract.
+            unsafe { Self::for_device(hcd, device, D::reset_device) }
+        }
+
+        fn update_hub_device(
+            hcd: *mut usb_hcd,
+            device: *mut usb_device,
+            tt: *mut bindings::usb_tt,
+            _flags: bindings::gfp_t
+        ) -> c_int {
+            // SAFETY: The hook contract.
+            let (multi, think_time_ns) = unsafe { ((*tt).multi, (*tt).think_time) };
+            let body = |host: &Host<D>, device: &Device| {
+                let hub = HubProperties {
+                    ports: device.port_count(),
+                    translator_per_port: multi != 0,
+                    think_time_ns,
+                };
+                D::update_hub(host, device, hub)
+            };
+            // SAFETY: The hook contract.
+            unsafe { Self::for_device(hcd, device, body) }
+        }
+
+        fn add_endpoint(
+            hcd: *mut usb_hcd,
+            device: *mut usb_device,
+            endpoint: *mut usb_host_endpoint
+        ) -> c_int {
+            // SAFETY: The hook contract.
+            unsafe {
+                let endpoint = Endpoint::from_raw(endpoint);
+                Self::for_device(hcd, device, |host, dev| D::add_endpoint(host, dev, endpoint))
+            }
+        }
+
+        fn drop_endpoint(
+            hcd: *mut usb_hcd,
+            device: *mut usb_device,
+            endpoint: *mut usb_host_endpoint
+        ) -> c_int {
+            // SAFETY: The hook contract.
+            unsafe {
+                let endpoint = Endpoint::from_raw(endpoint);
+                Self::for_device(hcd, device, |host, dev| D::drop_endpoint(host, dev, endpoint))
+            }
+        }
+
+        fn check_bandwidth(hcd: *mut usb_hcd, device: *mut usb_device) -> c_int {
+            // SAFETY: The hook contract.
+            unsafe { Self::for_device(hcd, device, D::commit_endpoints) }
+        }
+
+        fn reset_bandwidth(hcd: *mut usb_hcd, device: *mut usb_device) {
+            // SAFETY: The hook contract.
+            unsafe { Self::for_device(hcd, device, |host, dev| Ok(D::revert_endpoints(host, dev))) };
+        }
+    }
+}
