@@ -1,29 +1,54 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Driver.
+//! A driver for xHCI (USB 3) host controllers.
 
 #![deny(unsafe_code)]
-
-use kernel::prelude::*;
 
 #[allow(
     dead_code,
     unsafe_code,
-    unused_imports,
-    unused_macros,
-    reason = "shared by both drivers"
+    reason = "the one unsafe layer, shared with the other driver"
 )]
 mod hcd;
+mod ring;
+mod xhci;
+
+use kernel::{
+    prelude::*,
+    InPlaceModule,
+    ModuleMetadata, //
+};
+
+use crate::{
+    hcd::pci,
+    xhci::pci::XhciPci, //
+};
 
 module! {
-    type: M,
+    type: XhciModule,
     name: "xhci_hcd",
-    description: "x",
+    description: "xHCI host controller driver in Rust",
     license: "GPL",
+    params: {
+        link_quirk: i32 {
+            default: 0,
+            description: "Set the chain bit in every Link TRB",
+        },
+    },
 }
-struct M;
-impl kernel::Module for M {
-    fn init(_: &'static ThisModule) -> Result<Self> {
-        Ok(M)
+
+pci::device_table!(XhciPci);
+
+#[pin_data]
+struct XhciModule {
+    #[pin]
+    _pci: pci::Registration,
+}
+
+impl InPlaceModule for XhciModule {
+    fn init(module: &'static ThisModule) -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
+            _pci <- pci::Registration::new::<XhciPci>(Self::NAME, module),
+        })
     }
 }

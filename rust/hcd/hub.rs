@@ -4,10 +4,7 @@
 
 #![forbid(unsafe_code)]
 
-use kernel::{
-    bitfield,
-    prelude::*, //
-};
+use kernel::bitfield;
 
 pub(crate) use super::root_hub::RootHub;
 
@@ -39,7 +36,7 @@ pub(crate) struct Port {
 }
 
 /// The fastest protocol of a root hub.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Revision {
     Usb2,
     Usb30,
@@ -334,7 +331,7 @@ impl Description {
 }
 
 #[cfg(kunit_hcd)]
-#[kunit_tests(usb_hcd_hub)]
+#[kernel::prelude::kunit_tests(usb_hcd_hub)]
 mod tests {
     use super::*;
 

@@ -1,0 +1,226 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The event ring, and the events on it.
+
+use kernel::{
+    prelude::*,
+    sync::barrier::{
+        dma_mb,
+        Read, //
+    },
+};
+
+use super::{
+    segment::{
+        Cells,
+        TRBS,
+        TRB_SIZE, //
+    },
+    trb::Trb,
+    RingMemory, //
+};
+use crate::hcd::dma::{
+    Block,
+    Dma,
+    DoubleWord,
+    Word, //
+};
+
+/// A completion code. The controller can report any value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Code(pub(crate) u8);
+
+impl Code {
+    pub(crate) const SUCCESS: Self = Self(1);
+    pub(crate) const DATA_BUFFER_ERROR: Self = Self(2);
+    pub(crate) const BABBLE: Self = Self(3);
+    pub(crate) const TRANSACTION_ERROR: Self = Self(4);
+    pub(crate) const TRB_ERROR: Self = Self(5);
+    pub(crate) const STALL: Self = Self(6);
+    pub(crate) const RESOURCE_ERROR: Self = Self(7);
+    pub(crate) const BANDWIDTH_ERROR: Self = Self(8);
+    pub(crate) const NO_SLOTS: Self = Self(9);
+    pub(crate) const SLOT_NOT_ENABLED: Self = Self(11);
+    pub(crate) const SHORT_PACKET: Self = Self(13);
+    pub(crate) const CONTEXT_STATE_ERROR: Self = Self(19);
+    pub(crate) const EVENT_RING_FULL: Self = Self(21);
+    pub(crate) const INCOMPATIBLE_DEVICE: Self = Self(22);
+    pub(crate) const COMMAND_RING_STOPPED: Self = Self(24);
+    pub(crate) const COMMAND_ABORTED: Self = Self(25);
+    pub(crate) const STOPPED: Self = Self(26);
+    pub(crate) const STOPPED_LENGTH_INVALID: Self = Self(27);
+    pub(crate) const STOPPED_SHORT_PACKET: Self = Self(28);
+    pub(crate) const SECONDARY_BANDWIDTH_ERROR: Self = Self(35);
+    pub(crate) const SPLIT_ERROR: Self = Self(36);
+
+    /// Whether this is one of the vendors' codes that stand for success.
+    pub(crate) fn is_vendor_information(self) -> bool {
+        self.0 >= 224
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct TransferEvent {
+    pub(crate) slot: u8,
+    pub(crate) endpoint: u8,
+    pub(crate) code: Code,
+    pub(crate) trb: u64,
+    pub(crate) residue: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct CommandEvent {
+    pub(crate) slot: u8,
+    pub(crate) code: Code,
+    pub(crate) trb: u64,
+}
+
+/// An event as the controller wrote it. No field has been checked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Event {
+    Transfer(TransferEvent),
+    Command(CommandEvent),
+    PortChange { number: u8 },
+    Controller(Code),
+    Other { kind: u8 },
+}
+
+impl From<Trb> for Event {
+    #[inline]
+    fn from(trb: Trb) -> Self {
+        let (slot, code) = (trb.control.slot(), Code(trb.status.code()));
+        match trb.control.raw_kind().into() {
+            32u8 => Self::Transfer(TransferEvent {
+                slot,
+                endpoint: trb.control.endpoint().into(),
+                code,
+                trb: trb.parameter,
+                residue: trb.status.residue().get(),
+            }),
+            33 => Self::Command(CommandEvent {
+                slot,
+                code,
+                trb: trb.parameter,
+            }),
+            34 => Self::PortChange {
+                number: (trb.parameter >> 24) as u8,
+            },
+            37 => Self::Controller(code),
+            kind => Self::Other { kind },
+        }
+    }
+}
+
+/// An entry of the Event Ring Segment Table.
+#[derive(FromBytes)]
+#[repr(C)]
+struct TableEntry {
+    address: DoubleWord,
+    trbs: Word,
+    reserved: Word,
+}
+
+const MAX_SEGMENTS: usize = 4;
+
+/// A ring that the controller fills. A table takes the place of links.
+pub(crate) struct EventRing {
+    table: Block<[TableEntry; MAX_SEGMENTS]>,
+    segments: KVec<Block<Cells>>,
+    /// The next event, counted over all segments.
+    dequeue: usize,
+    cycle: bool,
+}
+
+impl EventRing {
+    /// Makes a ring of at least one segment, and at most `allowed`. May sleep, as may dropping it.
+    pub(crate) fn new(dma: &Dma, memory: &RingMemory, allowed: usize) -> Result<Self> {
+        let table: Block<[TableEntry; MAX_SEGMENTS]> = dma.alloc(c"xhci_event_table", 64)?;
+        let mut segments = KVec::new();
+        for entry in table.iter().take(allowed.max(1)) {
+            let cells = memory.segments.alloc_sleeping()?;
+            entry.address.set(cells.address());
+            entry.trbs.set(TRBS as u32);
+            segments.push(cells, GFP_KERNEL)?;
+        }
+        Ok(Self {
+            table,
+            segments,
+            dequeue: 0,
+            cycle: true,
+        })
+    }
+
+    pub(crate) fn table_address(&self) -> u64 {
+        self.table.address()
+    }
+
+    pub(crate) fn table_len(&self) -> u16 {
+        self.segments.len() as u16
+    }
+
+    pub(crate) fn capacity(&self) -> usize {
+        self.segments.len() * TRBS
+    }
+
+    /// The value for ERDP: the next event's address, with its segment's number in the low bits.
+    #[inline]
+    pub(crate) fn dequeue_pointer(&self) -> u64 {
+        let (number, index) = (self.dequeue / TRBS, self.dequeue % TRBS);
+        self.segments.get(number).map_or(0, |cells| {
+            cells.span().skip(index as u32 * TRB_SIZE).address() | number as u64
+        })
+    }
+
+    #[inline]
+    pub(crate) fn pop(&mut self) -> Option<Event> {
+        let cell = &self.segments.get(self.dequeue / TRBS)?[self.dequeue % TRBS];
+        if cell.control.get().cycle() != self.cycle {
+            return None;
+        }
+        // The rest of the event, and the data that it reports, may be older than the cycle bit.
+        dma_mb(Read);
+        let event = cell.get().into();
+
+        self.dequeue += 1;
+        if self.dequeue == self.capacity() {
+            self.dequeue = 0;
+            self.cycle = !self.cycle;
+        }
+        Some(event)
+    }
+}
+
+#[cfg(kunit)]
+#[kunit_tests(usb_xhci_event_ring)]
+mod tests {
+    use super::*;
+    use crate::ring::trb::Control;
+
+    #[test]
+    fn follows_the_producer_over_segments_and_wraps() -> Result {
+        Dma::with_fake(|dma| {
+            let memory = RingMemory::new(dma, false)?;
+            for (allowed, segments) in [(0, 1), (1, 1), (2, 2), (1 << 15, MAX_SEGMENTS)] {
+                let mut ring = EventRing::new(dma, &memory, allowed)?;
+                assert_eq!(usize::from(ring.table_len()), segments);
+
+                for count in 0..3 * segments * TRBS {
+                    let (number, index) = (count / TRBS % segments, count % TRBS);
+                    let base = ring.table[number].address.get();
+                    assert_eq!(
+                        ring.dequeue_pointer(),
+                        base + 16 * index as u64 + number as u64
+                    );
+                    assert_eq!(ring.pop(), None);
+
+                    let cycle = count / (segments * TRBS) % 2 == 0;
+                    let control = Control::from_raw(34 << 10).with_cycle(cycle);
+                    let port = (count % 251) as u8;
+                    ring.segments[number][index].set(Trb::new(control, u64::from(port) << 24));
+                    assert_eq!(ring.pop(), Some(Event::PortChange { number: port }));
+                }
+            }
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,479 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tests of rings and TD layout, seen as a controller sees them: by addresses and cycle bits.
+
+use core::num::NonZeroU32;
+
+use kernel::prelude::*;
+
+use super::{
+    td::{
+        Format,
+        Payload,
+        Placement, //
+    },
+    *, //
+};
+use crate::hcd::{
+    device::Direction,
+    dma::Dma, //
+};
+
+/// TRBs in a segment that are not its link.
+const USABLE: usize = TRBS - 1;
+
+/// A ring, and a consumer that knows only its own dequeue pointer.
+struct Bench {
+    ring: Ring,
+    pointer: u64,
+}
+
+impl Bench {
+    fn run(test: impl Fn(&dyn Fn(usize, bool) -> Result<Self>) -> Result) -> Result {
+        Dma::with_fake(|dma| {
+            let memory = RingMemory::new(dma, false)?;
+            test(&|start, chain_links| Self::new(&memory, start, chain_links))
+        })
+    }
+
+    /// A ring that `start` TRBs have already passed through.
+    fn new(memory: &RingMemory, start: usize, chain_links: bool) -> Result<Self> {
+        let ring = Ring::new(memory, chain_links)?;
+        let pointer = ring.pointer(Position(0)).ok_or(EINVAL)?;
+        let mut bench = Self { ring, pointer };
+        for _ in 0..start {
+            bench.queue(1)?;
+            bench.drain()?;
+        }
+        Ok(bench)
+    }
+
+    /// Queues a TD of `count` TRBs whose parameters count up from 0.
+    fn queue(&mut self, count: usize) -> Result<Extent> {
+        let mut batch = self.ring.batch();
+        for number in 0..count {
+            let control = Control::new(Kind::Normal).with_chained(number + 1 < count);
+            batch.push(Trb::new(control, number as u64))?;
+        }
+        Ok(batch.commit())
+    }
+
+    /// Takes the next TRB, link or not, if it is the consumer's. Fails outside the ring's memory.
+    fn fetch(&mut self) -> Result<Option<(u64, Trb)>> {
+        let (address, cycle) = (self.pointer & !1, self.pointer & 1 != 0);
+        let mut segments = self.ring.segments.iter();
+        let trb = segments
+            .find_map(|s| Some(s.cells[(s.cells.span().offset_of(address)? / 16) as usize].get()))
+            .ok_or(EFAULT)?;
+        if trb.control.cycle() != cycle {
+            return Ok(None);
+        }
+        self.pointer = match trb.control.is(Kind::Link) {
+            true => trb.parameter | u64::from(cycle ^ trb.control.toggle_cycle()),
+            false => self.pointer + 16,
+        };
+        Ok(Some((address, trb)))
+    }
+
+    /// Takes all TRBs without telling the ring.
+    fn fetch_all(&mut self) -> Result<KVVec<(u64, Trb)>> {
+        let mut trbs = KVVec::new();
+        while let Some(found) = self.fetch()? {
+            trbs.push(found, GFP_KERNEL)?;
+        }
+        Ok(trbs)
+    }
+
+    /// Takes all TRBs, and reports the last as an event would.
+    fn drain(&mut self) -> Result {
+        let mut last = None;
+        while let Some((address, _)) = self.fetch()? {
+            last = Some(address);
+        }
+        if let Some(address) = last {
+            self.ring.release(self.ring.locate(address).ok_or(EFAULT)?);
+        }
+        Ok(())
+    }
+
+    fn submit(&mut self, data: &Pieces, zero_packet: bool) -> Result<(Extent, Placement)> {
+        let mut batch = self.ring.batch();
+        let placement = batch.push_normal(format(), data, zero_packet)?;
+        Ok((batch.commit(), placement))
+    }
+}
+
+/// Starts that put the next few TRBs on each side of the first link, the wrap, and the next wrap.
+fn starts() -> impl Iterator<Item = usize> {
+    [1, 2, 4]
+        .into_iter()
+        .flat_map(|links| links * USABLE - 5..=links * USABLE + 1)
+}
+
+const PACKET: u32 = 1024;
+
+fn format() -> Format {
+    Format {
+        max_packet: NonZeroU32::new(PACKET).unwrap_or(NonZeroU32::MIN),
+        before_1_0: false,
+    }
+}
+
+/// `count` pieces of `size` bytes, 1 MiB apart. The byte at offset `n` is `n % 251`.
+struct Pieces {
+    start: u64,
+    size: u32,
+    count: u32,
+    direction: Direction,
+}
+
+impl Pieces {
+    /// Beyond what the fake device can allocate, so that no bounce buffer is mistaken for data.
+    const BASE: u64 = 1 << 40;
+
+    fn new(size: u32, count: u32, direction: Direction) -> Self {
+        Self {
+            start: Self::BASE,
+            size,
+            count,
+            direction,
+        }
+    }
+
+    fn address_of(&self, offset: u32) -> u64 {
+        self.start + (u64::from(offset / self.size) << 20) + u64::from(offset % self.size)
+    }
+}
+
+impl Payload for Pieces {
+    fn len(&self) -> u32 {
+        self.size * self.count
+    }
+
+    fn direction(&self) -> Direction {
+        self.direction
+    }
+
+    fn spans(&self) -> impl Iterator<Item = Span> {
+        (0..self.count).map(|n| Span::made_up(self.start + (u64::from(n) << 20), self.size))
+    }
+
+    fn prepare_bounce(&self, offset: u32, buffer: &mut [u8]) -> Result {
+        for (byte, offset) in buffer.iter_mut().zip(offset..) {
+            *byte = (offset % 251) as u8;
+        }
+        Ok(())
+    }
+}
+
+#[kunit_tests(usb_xhci_ring)]
+mod ring {
+    use super::*;
+
+    #[test]
+    fn tds_arrive_whole_at_every_position() -> Result {
+        Bench::run(|new| {
+            for count in 1..=4 {
+                let mut bench = new(0, false)?;
+                // 255 is a multiple of 3, so each lap is shifted by one more single TRB.
+                for round in 0..count * 4 * USABLE {
+                    let count = if round % USABLE == 0 { 1 } else { count };
+                    let extent = bench.queue(count)?;
+                    let (mut seen, mut last) = (0, 0);
+                    while let Some((address, trb)) = bench.fetch()? {
+                        if trb.control.is(Kind::Link) {
+                            assert_eq!(trb.control.chained(), seen != 0);
+                            assert!(seen < count);
+                        } else {
+                            assert_eq!(trb.parameter, seen as u64);
+                            (seen, last) = (seen + 1, address);
+                        }
+                    }
+                    assert_eq!(seen, count);
+                    assert_eq!(bench.ring.locate(last), Some(extent.last));
+                    bench.ring.release(extent.last);
+                    assert_eq!(bench.ring.segments.len(), MIN_SEGMENTS);
+                }
+            }
+            Ok(())
+        })
+    }
+
+    #[test]
+    fn a_batch_is_invisible_until_committed_and_after_a_drop() -> Result {
+        Bench::run(|new| {
+            for start in starts() {
+                let mut bench = new(start, false)?;
+                let mut batch = bench.ring.batch();
+                for _ in 0..8 {
+                    batch.push(Trb::new(Control::new(Kind::Normal).with_chained(true), 99))?;
+                }
+                let first = batch.ring.segment(batch.first).ok_or(EINVAL)?;
+                assert!(first.cell(batch.first.index()).control.get().cycle() != first.cycle);
+                drop(batch);
+
+                for _ in 0..10 {
+                    bench.queue(1)?;
+                    let trbs = bench.fetch_all()?;
+                    assert_eq!(
+                        trbs.iter()
+                            .filter(|(_, t)| !t.control.is(Kind::Link))
+                            .count(),
+                        1
+                    );
+                }
+            }
+            Ok(())
+        })
+    }
+
+    #[test]
+    fn grows_at_every_position_and_shrinks_again() -> Result {
+        Bench::run(|new| {
+            for start in starts() {
+                let mut bench = new(start, false)?;
+                let extent = bench.queue(10 * USABLE)?;
+                assert!(bench.ring.segments.len() > 10);
+
+                let trbs = bench.fetch_all()?;
+                let data = trbs.iter().filter(|(_, trb)| !trb.control.is(Kind::Link));
+                assert!(data.map(|(_, trb)| trb.parameter).eq(0..10 * USABLE as u64));
+                bench.ring.release(extent.last);
+                assert_eq!(bench.ring.segments.len(), 1 + MAX_SPARE_SEGMENTS);
+
+                // No link leads to freed memory, and the survivors still work in any cycle state.
+                let segments = &bench.ring.segments;
+                let exists = |address| segments.iter().any(|s| s.cells.address() == address);
+                assert!(segments
+                    .iter()
+                    .all(|s| exists(s.cell(LINK).get().parameter)));
+                for _ in 0..12 {
+                    let extent = bench.queue(USABLE)?;
+                    assert_eq!(bench.fetch_all()?.len(), TRBS);
+                    bench.ring.release(extent.last);
+                }
+            }
+            Ok(())
+        })
+    }
+
+    #[test]
+    fn locates_only_queued_trbs() -> Result {
+        Bench::run(|new| {
+            for start in starts() {
+                let mut bench = new(start, false)?;
+                let extent = bench.queue(3)?;
+                let ring = &bench.ring;
+                for position in extent.first.through(extent.last) {
+                    let address = ring.pointer(position).ok_or(EINVAL)? & !1;
+                    assert_eq!(ring.locate(address), Some(position));
+                    assert_eq!(ring.locate(address + 8), None);
+                }
+                let unused = ring.pointer(ring.enqueue).ok_or(EINVAL)? & !1;
+                for address in [unused, 0, u64::MAX] {
+                    assert_eq!(ring.locate(address), None);
+                }
+            }
+            Ok(())
+        })
+    }
+
+    #[test]
+    fn a_new_dequeue_pointer_is_never_a_link() -> Result {
+        Bench::run(|new| {
+            for start in starts() {
+                let mut bench = new(start, false)?;
+                bench.queue(2)?;
+                let target = bench.ring.next_position();
+                assert!(target.index() != LINK);
+                bench.pointer = bench.ring.pointer(target).ok_or(EINVAL)?;
+                bench.ring.release(target);
+
+                assert_eq!(bench.fetch()?, None);
+                bench.queue(1)?;
+                assert_eq!(bench.fetch_all()?.len(), 1);
+            }
+            Ok(())
+        })
+    }
+
+    #[test]
+    fn blanking_keeps_the_way_open() -> Result {
+        Bench::run(|new| {
+            for (start, chain_links) in starts().flat_map(|start| [(start, false), (start, true)]) {
+                let mut bench = new(start, chain_links)?;
+                let cancelled = bench.queue(4)?;
+                bench.queue(1)?;
+                bench.ring.blank(cancelled, Kind::NoOp);
+
+                let trbs = bench.fetch_all()?;
+                let count = |kind| trbs.iter().filter(|(_, trb)| trb.control.is(kind)).count();
+                assert_eq!((count(Kind::NoOp), count(Kind::Normal)), (4, 1));
+                for (_, trb) in &trbs {
+                    assert_eq!(
+                        trb.control.chained(),
+                        chain_links && trb.control.is(Kind::Link)
+                    );
+                }
+            }
+            Ok(())
+        })
+    }
+}
+
+#[kunit_tests(usb_xhci_td)]
+mod td {
+    use super::*;
+
+    /// Checks every rule of the layout, and returns the number of bounce buffers.
+    fn check(bench: &mut Bench, data: &Pieces) -> Result<usize> {
+        let (extent, placement) = bench.submit(data, false)?;
+        let mut bounces = KVec::with_capacity(16, GFP_KERNEL)?;
+        bench.ring.for_each_bounce(extent, |offset, bytes| {
+            assert!(bytes
+                .iter()
+                .zip(offset..)
+                .all(|(byte, n)| u32::from(*byte) == n % 251));
+            assert!(bounces
+                .push_within_capacity((offset, bytes.len() as u32))
+                .is_ok());
+        });
+        assert_eq!(placement.bounces, !bounces.is_empty());
+
+        let (total, mut offset) = (data.len(), 0);
+        for (address, trb) in bench.fetch_all()? {
+            if trb.control.is(Kind::Link) {
+                assert_eq!(offset % PACKET, 0);
+                continue;
+            }
+            let len = trb.status.length().get();
+            assert!(len != 0 && trb.parameter % 65536 + u64::from(len) <= 65536);
+            if trb.parameter >= Pieces::BASE {
+                assert_eq!(trb.parameter, data.address_of(offset));
+                assert!(offset % data.size + len <= data.size);
+            } else {
+                assert!(bounces.contains(&(offset, len)));
+            }
+
+            let position = bench.ring.locate(address).ok_or(EFAULT)?;
+            if position.index() >= LINK - 2 || position.index() < 2 {
+                assert_eq!(
+                    placement.moved(&bench.ring, extent, position, u32::MAX),
+                    offset
+                );
+                assert_eq!(
+                    placement.moved(&bench.ring, extent, position, 1),
+                    offset + len - 1
+                );
+            }
+
+            offset += len;
+            let is_last = offset == total;
+            let packets = total.div_ceil(PACKET) - offset / PACKET;
+            assert_eq!(
+                trb.status.td_size().get(),
+                if is_last { 0 } else { packets.min(31) }
+            );
+            assert_eq!(trb.control.chained(), !is_last);
+            assert_eq!(trb.control.interrupt_on_completion(), is_last);
+            assert_eq!(
+                trb.control.interrupt_on_short(),
+                data.direction == Direction::In
+            );
+        }
+        assert_eq!(offset, total);
+        Ok(bounces.len())
+    }
+
+    #[test]
+    fn a_large_buffer_is_cut_at_64_kib() -> Result {
+        Bench::run(|new| {
+            let mut bounces = 0;
+            for start in starts() {
+                for skew in [0, 1, 65536 - 1500, 65535] {
+                    let mut data = Pieces::new(200_000, 1, Direction::Out);
+                    data.start += skew;
+                    bounces += check(&mut new(start, false)?, &data)?;
+                }
+            }
+            // Only a single byte before a link cannot be shortened to a packet boundary.
+            assert_eq!(bounces, 3);
+            Ok(())
+        })
+    }
+
+    #[test]
+    fn small_pieces_are_aligned_at_every_link() -> Result {
+        Bench::run(|new| {
+            for start in starts() {
+                for (size, count) in [(512, 600), (100, 7), (1500, 9), (1, 3)] {
+                    check(
+                        &mut new(start, false)?,
+                        &Pieces::new(size, count, Direction::In),
+                    )?;
+                }
+            }
+            assert_eq!(
+                check(&mut new(0, false)?, &Pieces::new(100, 600, Direction::In))?,
+                2
+            );
+            Ok(())
+        })
+    }
+
+    #[test]
+    fn a_zero_packet_follows_only_whole_packets() -> Result {
+        Bench::run(|new| {
+            for (len, expected) in [(0, &[0][..]), (1000, &[1000]), (2048, &[2048, 0])] {
+                let mut bench = new(0, false)?;
+                let (extent, placement) =
+                    bench.submit(&Pieces::new(len, 1, Direction::Out), true)?;
+                let trbs = bench.fetch_all()?;
+                assert!(trbs
+                    .iter()
+                    .map(|(_, trb)| trb.data_len())
+                    .eq(expected.iter().copied()));
+                assert!(trbs.iter().all(|(_, trb)| !trb.control.chained()));
+                assert_eq!(placement.moved(&bench.ring, extent, extent.last, 0), len);
+            }
+            Ok(())
+        })
+    }
+
+    #[test]
+    fn control_stages_name_their_directions() -> Result {
+        Bench::run(|new| {
+            let cases = [
+                (18, Direction::In, false, 3, false),
+                (18, Direction::Out, false, 2, true),
+                (0, Direction::Out, false, 0, true),
+                (18, Direction::In, true, 0, false),
+            ];
+            for (len, direction, before_1_0, data_stage, status_inward) in cases {
+                let mut bench = new(0, false)?;
+                let mut batch = bench.ring.batch();
+                let format = Format {
+                    before_1_0,
+                    ..format()
+                };
+                let data = Pieces::new(len, 1, direction);
+                let placement = batch.push_control(format, [1, 2, 3, 4, 5, 6, 7, 8], &data)?;
+                let extent = batch.commit();
+
+                let trbs = bench.fetch_all()?;
+                let (setup, status) = (trbs[0].1, trbs[trbs.len() - 1].1);
+                assert_eq!(trbs.len(), if len == 0 { 2 } else { 3 });
+                assert!(setup.control.is(Kind::Setup) && setup.control.immediate());
+                assert_eq!(setup.parameter, 0x0807_0605_0403_0201);
+                assert_eq!(setup.control.data_stage().get(), data_stage);
+                assert!(
+                    status.control.is(Kind::Status) && status.control.interrupt_on_completion()
+                );
+                assert_eq!(status.control.inward(), status_inward);
+                assert_eq!(placement.moved(&bench.ring, extent, extent.first, 8), 0);
+                assert_eq!(placement.moved(&bench.ring, extent, extent.last, 0), len);
+            }
+            Ok(())
+        })
+    }
+}

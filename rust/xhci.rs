@@ -1,0 +1,230 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The xHCI driver: what it knows about a controller, and which module answers each hook.
+
+mod capabilities;
+mod command;
+mod configure;
+mod context;
+mod controller;
+mod endpoint;
+mod event;
+mod memory;
+pub(crate) mod pci;
+mod port;
+mod port_control;
+mod quirks;
+mod recovery;
+mod regs;
+mod slot;
+mod transfer;
+
+use kernel::{
+    irq::IrqReturn,
+    prelude::*,
+    sync::Mutex,
+    time::Delta, //
+};
+
+use self::{
+    capabilities::Capabilities,
+    command::Commands,
+    context::InputContext,
+    controller::{
+        Alarm,
+        Life, //
+    },
+    endpoint::EndpointId,
+    memory::Memory,
+    port::Ports,
+    quirks::Quirks,
+    regs::Regs,
+    slot::Slots, //
+};
+use crate::{
+    hcd::{
+        self,
+        device::{
+            self,
+            Device,
+            HubProperties, //
+        },
+        hub::{
+            Bus,
+            Description,
+            Port,
+            PortCommand,
+            PortStatus, //
+        },
+        urb::{
+            Cancellation,
+            Submission, //
+        },
+        Driver, //
+    },
+    ring::event::EventRing, //
+};
+
+type Host = hcd::Host<Xhci>;
+
+/// What does not change while the driver is bound.
+pub(crate) struct Xhci {
+    regs: Regs,
+    caps: Capabilities,
+    quirks: Quirks,
+    memory: Memory,
+    /// Whether the interrupt is a level, which has to be lowered by hand.
+    level_interrupt: bool,
+    alarm: Alarm,
+    /// Held by whoever issues commands and waits for them.
+    ///
+    /// The controller runs commands one by one anyway. In return, this one input context serves
+    /// everyone, so that no command fails for want of memory.
+    caller: Pin<KBox<Mutex<InputContext>>>,
+}
+
+/// What the spinlock guards.
+pub(crate) struct State {
+    life: Life,
+    commands: Commands,
+    events: EventRing,
+    slots: Slots,
+    ports: Ports,
+    /// Whether the controller has ever interrupted.
+    has_interrupted: bool,
+}
+
+#[vtable]
+impl Driver for Xhci {
+    type State = State;
+
+    const NAME: &'static CStr = c"xhci-hcd";
+    const PRODUCT: &'static CStr = c"xHCI Host Controller";
+    const SUPERSPEED: bool = true;
+
+    fn describe(&self, bus: Bus) -> Option<Description> {
+        self.caps.describe(bus)
+    }
+
+    fn start(host: &Host) -> Result {
+        controller::start(host)
+    }
+
+    fn stop(host: &Host) {
+        controller::stop(host);
+    }
+
+    fn shutdown(host: &Host) {
+        let _ = controller::shut_down(host);
+    }
+
+    fn interrupt(host: &Host, state: &mut State) -> IrqReturn {
+        state.interrupt(host)
+    }
+
+    fn timer(host: &Host, state: &mut State) {
+        state.timer(host);
+    }
+
+    fn frame_number(host: &Host, _state: &mut State) -> u16 {
+        host.regs.frame_number()
+    }
+
+    fn enqueue(host: &Host, state: &mut State, urb: Submission<'_>) -> Result {
+        state.life.check()?;
+        let id = EndpointId::of(urb.endpoint()).ok_or(ENOENT)?;
+        state.slots.owned_by(id.slot, urb.device()).ok_or(ENODEV)?;
+        let result = state.with_endpoint(host, id, |endpoint, cx| endpoint.enqueue(cx, urb));
+        result.unwrap_or(Err(ENOENT))
+    }
+
+    fn dequeue(host: &Host, state: &mut State, cancellation: Cancellation) {
+        // A dying controller is about to return every URB.
+        if let (Ok(()), Some(id)) = (
+            state.life.check(),
+            EndpointId::new(cancellation.tag, &cancellation.endpoint),
+        ) {
+            state.with_endpoint(host, id, |endpoint, cx| {
+                endpoint.cancel(cx, cancellation.urb)
+            });
+        }
+    }
+
+    fn reset_endpoint(host: &Host, endpoint: &device::Endpoint) {
+        configure::reset_endpoint(host, endpoint);
+    }
+
+    fn translator_cleared(host: &Host, state: &mut State, endpoint: &device::Endpoint) {
+        if let Some(id) = EndpointId::of(endpoint) {
+            state.with_endpoint(host, id, |endpoint, cx| endpoint.translator_cleared(cx));
+        }
+    }
+
+    fn changed_ports(host: &Host, state: &mut State, bus: Bus) -> Option<u32> {
+        state.changed_ports(host, bus)
+    }
+
+    fn resuming_ports(_host: &Host, state: &mut State, bus: Bus) -> u32 {
+        state.ports.resuming(bus)
+    }
+
+    fn port_status(host: &Host, port: Port) -> Result<PortStatus> {
+        host.lock().port_status(host, port)
+    }
+
+    fn port_command(host: &Host, port: Port, command: PortCommand) -> Result {
+        port_control::run(host, port, command)
+    }
+
+    fn suspend_bus(host: &Host, bus: Bus) -> Result {
+        port_control::suspend_bus(host, bus)
+    }
+
+    fn resume_bus(host: &Host, bus: Bus) -> Result {
+        port_control::resume_bus(host, bus)
+    }
+
+    fn raw_port_number(&self, port: Port) -> u8 {
+        self.caps.port_number(port).unwrap_or(0)
+    }
+
+    fn alloc_device(host: &Host, device: &Device) -> Result {
+        command::Caller::new(host).enable_slot(device)
+    }
+
+    fn free_device(host: &Host, device: &Device) {
+        command::Caller::new(host).disable_slot(device);
+    }
+
+    fn enable_device(host: &Host, device: &Device) -> Result {
+        command::Caller::new(host).address_device(device, slot::Stage::Default, command::TIMEOUT)
+    }
+
+    fn address_device(host: &Host, device: &Device, limit: Delta) -> Result {
+        command::Caller::new(host).address_device(device, slot::Stage::Addressed, limit)
+    }
+
+    fn reset_device(host: &Host, device: &Device) -> Result {
+        command::Caller::new(host).reset_device(device)
+    }
+
+    fn update_hub(host: &Host, device: &Device, hub: HubProperties) -> Result {
+        command::Caller::new(host).update_hub(device, hub)
+    }
+
+    fn add_endpoint(host: &Host, device: &Device, endpoint: &device::Endpoint) -> Result {
+        configure::add_endpoint(host, device, endpoint)
+    }
+
+    fn drop_endpoint(host: &Host, device: &Device, endpoint: &device::Endpoint) -> Result {
+        configure::drop_endpoint(host, device, endpoint)
+    }
+
+    fn commit_endpoints(host: &Host, device: &Device) -> Result {
+        command::Caller::new(host).commit_endpoints(device)
+    }
+
+    fn revert_endpoints(host: &Host, device: &Device) {
+        configure::revert_endpoints(host, device);
+    }
+}

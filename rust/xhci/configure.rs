@@ -1,0 +1,207 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Opening, closing and resetting the endpoints of a device.
+//!
+//! Additions and removals are only noted at first, and one Configure Endpoint command applies them
+//! all. The old endpoints keep their rings until it has succeeded, so a refusal changes nothing.
+
+use kernel::prelude::*;
+
+use super::{
+    command::Caller,
+    context::EndpointContext,
+    endpoint::{
+        Endpoint,
+        EndpointId,
+        DEFAULT_PIPE, //
+    },
+    slot::{
+        EndpointSet,
+        Slot, //
+    },
+    Host, //
+};
+use crate::{
+    hcd::device::{
+        self,
+        Device,
+        TransferType, //
+    },
+    ring::trb::Kind, //
+};
+
+/// The index of an endpoint, unless it claims to be the default pipe, which is always there.
+fn configurable_index(endpoint: &device::Endpoint) -> Option<u8> {
+    Some(EndpointId::index_of(&endpoint.descriptor())).filter(|index| *index > DEFAULT_PIPE)
+}
+
+fn last_index(set: EndpointSet) -> u8 {
+    set.iter().last().unwrap_or(DEFAULT_PIPE)
+}
+
+pub(super) fn add_endpoint(host: &Host, device: &Device, endpoint: &device::Endpoint) -> Result {
+    let Some(index) = configurable_index(endpoint) else {
+        return Ok(());
+    };
+    let speed = device.speed().ok_or(EINVAL)?;
+    let context = EndpointContext::new(&endpoint.descriptor(), speed, host.caps.large_payloads);
+    let new = Endpoint::new(host, context)?;
+
+    let mut state = host.lock();
+    let endpoints = state.slots.endpoint_count() + 1;
+    state.commands.reserve_for(endpoints)?;
+    let slot = state.slots.of(device)?;
+    if slot.endpoints.get(index).is_some() && !slot.to_drop.contains(index) {
+        host.complain(fmt!(
+            "endpoint {:#04x} is in use\n",
+            endpoint.descriptor().address
+        ));
+        return Err(EINVAL);
+    }
+    slot.to_add.replace(index, Some(new));
+    endpoint.set_tag(EndpointId::tag(device.slot()));
+    Ok(())
+}
+
+pub(super) fn drop_endpoint(host: &Host, device: &Device, endpoint: &device::Endpoint) -> Result {
+    let mut state = host.lock();
+    let slot = state.slots.of(device)?;
+    if let Some(index) = configurable_index(endpoint) {
+        slot.to_add.replace(index, None);
+        // A device reset has already closed the endpoints that usbcore drops afterwards.
+        slot.to_drop.0 |= EndpointSet::only(index).0 & slot.endpoints.indices().0;
+    }
+    Ok(())
+}
+
+pub(super) fn revert_endpoints(host: &Host, device: &Device) {
+    if let Ok(slot) = host.lock().slots.of(device) {
+        slot.forget_changes();
+    }
+}
+
+pub(super) fn reset_endpoint(host: &Host, endpoint: &device::Endpoint) {
+    let Some(id) = EndpointId::of(endpoint) else {
+        return;
+    };
+    let descriptor = endpoint.descriptor();
+    // A failure has been logged, and usbcore has no way to hear of it.
+    let _ = match descriptor.transfer_type() {
+        TransferType::Control if id.index == DEFAULT_PIPE => {
+            let context = EndpointContext::default_pipe(descriptor.max_packet());
+            resize_default_pipe(host, id, context)
+        }
+        // A setup packet resets the toggle, and isochronous endpoints have none.
+        TransferType::Control | TransferType::Isochronous => Ok(()),
+        TransferType::Bulk | TransferType::Interrupt => reset_toggle(host, id),
+    };
+}
+
+/// A full-speed device's packet size is a guess until its descriptor has been read.
+fn resize_default_pipe(host: &Host, id: EndpointId, context: EndpointContext) -> Result {
+    let current = host
+        .lock()
+        .with_endpoint(host, id, |endpoint, _| endpoint.context);
+    if current.is_none_or(|current| current == context) {
+        return Ok(());
+    }
+    let mut caller = Caller::new(host);
+    caller.input.begin(0);
+    // Evaluate Context reads the packet size alone.
+    caller.input.add_endpoint(DEFAULT_PIPE, &context, 0);
+    caller.apply(Kind::EvaluateContext, id.slot)?;
+    host.lock()
+        .with_endpoint(host, id, |endpoint, _| endpoint.context = context);
+    Ok(())
+}
+
+/// Reset Endpoint works only on a halted endpoint. Any other is closed and opened again.
+fn reset_toggle(host: &Host, id: EndpointId) -> Result {
+    if host
+        .lock()
+        .with_endpoint(host, id, |endpoint, _| endpoint.needs_reset())
+        != Some(true)
+    {
+        return Ok(());
+    }
+    let mut caller = Caller::new(host);
+    let set = EndpointSet::only(id.index);
+    caller.freeze(id.slot, set);
+    let result = caller.reopen(id);
+    host.lock().thaw(host, id.slot, set, result.is_ok());
+    result
+}
+
+impl Caller<'_> {
+    fn reopen(&mut self, id: EndpointId) -> Result {
+        {
+            let mut state = self.host.lock();
+            let slot = state.slots.get(id.slot).ok_or(ENODEV)?;
+            self.input.begin(EndpointSet::only(id.index).0);
+            self.input.add_slot(
+                &slot.place.ok_or(EINVAL)?,
+                last_index(slot.endpoints.indices()),
+            );
+
+            let endpoint = slot.endpoints.get(id.index).ok_or(ENODEV)?;
+            if endpoint.is_mid_transfer() {
+                self.host
+                    .complain(fmt!("not resetting {:?} in mid-transfer\n", id));
+                return Err(EBUSY);
+            }
+            let dequeue = endpoint.restart_pointer();
+            self.input
+                .add_endpoint(id.index, &endpoint.context, dequeue);
+        }
+        self.apply(Kind::ConfigureEndpoint, id.slot)
+    }
+
+    pub(super) fn commit_endpoints(&mut self, device: &Device) -> Result {
+        let (host, id) = (self.host, device.slot());
+        let (added, dropped) = {
+            let mut state = host.lock();
+            let slot = state.slots.of(device)?;
+            (slot.to_add.indices(), slot.to_drop)
+        };
+        if added.0 | dropped.0 == 0 {
+            return Ok(());
+        }
+
+        self.freeze(id, dropped);
+        let prepared = host
+            .lock()
+            .slots
+            .of(device)
+            .and_then(|slot| self.describe_changes(slot));
+        let result = prepared.and_then(|()| self.apply(Kind::ConfigureEndpoint, id));
+
+        let mut state = host.lock();
+        let slot = state.slots.of(device)?;
+        if result.is_ok() {
+            for index in EndpointSet(added.0 | dropped.0).iter() {
+                slot.endpoints
+                    .replace(index, slot.to_add.replace(index, None));
+            }
+        }
+        slot.forget_changes();
+        match result {
+            Ok(()) => state.thaw(host, id, added, true),
+            Err(_) => state.thaw(host, id, dropped, false),
+        }
+        result
+    }
+
+    fn describe_changes(&mut self, slot: &mut Slot) -> Result {
+        let added = slot.to_add.indices();
+        let remaining = EndpointSet((slot.endpoints.indices().0 & !slot.to_drop.0) | added.0);
+        self.input.begin(slot.to_drop.0);
+        self.input
+            .add_slot(&slot.place.ok_or(EINVAL)?, last_index(remaining));
+        for index in added.iter() {
+            let endpoint = slot.to_add.get(index).ok_or(EINVAL)?;
+            let dequeue = endpoint.restart_pointer();
+            self.input.add_endpoint(index, &endpoint.context, dequeue);
+        }
+        Ok(())
+    }
+}

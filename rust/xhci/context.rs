@@ -1,0 +1,483 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Slot and endpoint contexts: how devices are described to the controller.
+
+use kernel::{
+    bitfield,
+    prelude::*, //
+};
+
+use super::memory::ALIGN;
+use crate::{
+    hcd::{
+        bits::Clamped,
+        device::{
+            Direction,
+            EndpointDescriptor,
+            HubProperties,
+            Speed,
+            TransferType, //
+        },
+        dma::{
+            Block,
+            Dma,
+            Word, //
+        },
+    },
+    ring::MAX_PACKET, //
+};
+
+/// The size of each context, in words. Only the first eight are ever used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum ContextSize {
+    Small = 8,
+    Large = 16,
+}
+
+bitfield! {
+    struct SlotWord0(u32) {
+        31:27 last_endpoint;
+        26:26 hub => bool;
+        25:25 multi_tt => bool;
+        23:20 speed;
+        19:0 route;
+    }
+}
+
+bitfield! {
+    struct SlotWord1(u32) {
+        31:24 ports => u8;
+        23:16 root_port => u8;
+    }
+}
+
+bitfield! {
+    struct SlotWord2(u32) {
+        17:16 think_time;
+        15:8 tt_port => u8;
+        7:0 tt_slot => u8;
+    }
+}
+
+bitfield! {
+    struct EndpointWord0(u32) {
+        31:24 payload_high => u8;
+        23:16 interval => u8;
+        9:8 mult;
+        2:0 state;
+    }
+}
+
+bitfield! {
+    struct EndpointWord1(u32) {
+        31:16 max_packet => u16;
+        15:8 max_burst => u8;
+        5:5 inward => bool;
+        4:3 kind;
+        2:1 error_count;
+    }
+}
+
+bitfield! {
+    struct EndpointWord4(u32) {
+        31:16 payload_low => u16;
+        15:0 average_trb_length => u16;
+    }
+}
+
+/// The translator of an external high-speed hub.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct TranslatorRoute {
+    pub(super) hub_slot: u8,
+    pub(super) port: u8,
+    pub(super) per_port: bool,
+}
+
+/// Where a device is, and what kind it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct SlotContext {
+    pub(super) route: u32,
+    pub(super) speed: Speed,
+    pub(super) root_port: u8,
+    pub(super) translator: Option<TranslatorRoute>,
+    pub(super) hub: Option<HubProperties>,
+}
+
+/// Splits the ports that lead to a device, its parent's first, into the root port and the route.
+pub(super) fn route(mut ports_upwards: impl Iterator<Item = u8>) -> Option<(u8, u32)> {
+    let nearest = ports_upwards.next()?;
+    // A tier has four bits, so every port from 15 up is written as 15.
+    Some(ports_upwards.fold((nearest, 0), |(port, route), above| {
+        (above, (route << 4) | u32::from(port.min(15)))
+    }))
+}
+
+impl SlotContext {
+    fn words(&self, last_endpoint: u8) -> [u32; 3] {
+        /// Eight full-speed bit times.
+        const THINK_TIME_UNIT_NS: u32 = 666;
+
+        let speed: u8 = match self.speed {
+            Speed::Full => 1,
+            Speed::Low => 2,
+            Speed::High => 3,
+            Speed::Super => 4,
+            Speed::SuperPlus => 5,
+        };
+        let own_translator = self.hub.filter(|_| self.speed == Speed::High);
+        // MediaTek's controllers refuse a full-speed hub that has this set, whatever is above it.
+        let multi_tt = match self.hub {
+            Some(_) => own_translator.is_some_and(|hub| hub.translator_per_port),
+            None => self.translator.is_some_and(|tt| tt.per_port),
+        };
+        let think_time = own_translator.map_or(0, |hub| hub.think_time_ns / THINK_TIME_UNIT_NS);
+        [
+            SlotWord0::zeroed()
+                .with_route(Clamped(self.route))
+                .with_speed(Clamped(speed))
+                .with_multi_tt(multi_tt)
+                .with_hub(self.hub.is_some())
+                .with_last_endpoint(Clamped(last_endpoint))
+                .into(),
+            SlotWord1::zeroed()
+                .with_root_port(self.root_port)
+                .with_ports(self.hub.map_or(0, |hub| hub.ports))
+                .into(),
+            SlotWord2::zeroed()
+                .with_tt_slot(self.translator.map_or(0, |tt| tt.hub_slot))
+                .with_tt_port(self.translator.map_or(0, |tt| tt.port))
+                .with_think_time(Clamped(think_time.saturating_sub(1)))
+                .into(),
+        ]
+    }
+}
+
+/// An endpoint's properties, within the ranges that the controller accepts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct EndpointContext {
+    pub(super) kind: TransferType,
+    direction: Direction,
+    /// The one packet size that both the controller and the TD layout use.
+    pub(super) max_packet: u16,
+    max_burst: u8,
+    mult: u8,
+    /// The service interval is `125 << interval` microseconds.
+    interval: u8,
+    /// Bytes in each service interval.
+    payload: u32,
+}
+
+impl EndpointContext {
+    pub(super) fn default_pipe(max_packet: u16) -> Self {
+        Self {
+            kind: TransferType::Control,
+            direction: Direction::In,
+            max_packet: max_packet.min(MAX_PACKET as u16),
+            max_burst: 0,
+            mult: 0,
+            interval: 0,
+            payload: 0,
+        }
+    }
+
+    pub(super) fn new(descriptor: &EndpointDescriptor, speed: Speed, large_payloads: bool) -> Self {
+        use TransferType::*;
+
+        let kind = descriptor.transfer_type();
+        let periodic = matches!(kind, Interrupt | Isochronous);
+        let superspeed = speed >= Speed::Super;
+
+        let max_packet = match (kind, speed) {
+            (Bulk, Speed::High) => 512,
+            (Bulk, Speed::Full) => 1 << descriptor.max_packet().clamp(8, 64).ilog2(),
+            _ => descriptor.max_packet().min(MAX_PACKET as u16),
+        };
+        let max_burst = match speed {
+            _ if kind == Control => 0,
+            Speed::Super | Speed::SuperPlus => descriptor.max_burst.min(15),
+            Speed::High if periodic => descriptor.transactions() - 1,
+            _ => 0,
+        };
+        let mult = match kind {
+            Isochronous if superspeed => (descriptor.companion_attributes & 3).min(2),
+            _ => 0,
+        };
+
+        let exponent = descriptor.interval.clamp(1, 16) - 1;
+        let interval = match (kind, speed) {
+            (Control | Bulk, _) => 0,
+            (Interrupt, Speed::Low | Speed::Full) => descriptor.interval.max(1).ilog2() as u8 + 3,
+            (Isochronous, Speed::Low | Speed::Full) => (exponent + 3).min(15),
+            _ => exponent,
+        };
+
+        let capacity = u32::from(max_packet) * u32::from(max_burst + 1) * u32::from(mult + 1);
+        let payload = match u32::from(descriptor.bytes_per_interval) {
+            _ if !periodic => 0,
+            declared @ 1.. if superspeed => declared.min(capacity),
+            _ => capacity,
+        };
+        Self {
+            kind,
+            direction: descriptor.direction(),
+            max_packet,
+            max_burst,
+            mult: if large_payloads { 0 } else { mult },
+            interval,
+            payload,
+        }
+    }
+
+    fn words(&self, dequeue: u64) -> [u32; 5] {
+        /// What the specification suggests for a bulk endpoint of unknown use.
+        const BULK_TRB_LENGTH: u16 = 3072;
+
+        let periodic_length = u16::try_from(self.payload.max(1)).unwrap_or(u16::MAX);
+        let (kind, retries, average_trb_length): (u8, u8, u16) = match self.kind {
+            TransferType::Control => (0, 3, 8),
+            TransferType::Isochronous => (1, 0, periodic_length),
+            TransferType::Bulk => (2, 3, BULK_TRB_LENGTH),
+            TransferType::Interrupt => (3, 3, periodic_length),
+        };
+        [
+            EndpointWord0::zeroed()
+                .with_mult(Clamped(self.mult))
+                .with_interval(self.interval)
+                .with_payload_high((self.payload >> 16) as u8)
+                .into(),
+            EndpointWord1::zeroed()
+                .with_error_count(Clamped(retries))
+                .with_kind(Clamped(kind))
+                .with_inward(self.kind == TransferType::Control || self.direction == Direction::In)
+                .with_max_burst(self.max_burst)
+                .with_max_packet(self.max_packet)
+                .into(),
+            dequeue as u32,
+            (dequeue >> 32) as u32,
+            EndpointWord4::zeroed()
+                .with_average_trb_length(average_trb_length)
+                .with_payload_low(self.payload as u16)
+                .into(),
+        ]
+    }
+}
+
+/// An endpoint's state, as the controller last wrote it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum HardwareState {
+    Disabled,
+    Running,
+    Halted,
+    Stopped,
+    Error,
+}
+
+pub(super) type DeviceWords = [Word; 32 * ContextSize::Large as usize];
+
+/// The contexts that the controller keeps up to date for a slot.
+pub(super) struct DeviceContext {
+    pub(super) words: Block<DeviceWords>,
+    pub(super) size: ContextSize,
+}
+
+impl DeviceContext {
+    pub(super) fn device_address(&self) -> u8 {
+        self.words[3].get() as u8
+    }
+
+    pub(super) fn endpoint_state(&self, index: u8) -> HardwareState {
+        let word = self.words.get(usize::from(index) * self.size as usize);
+        match word.map(|word| EndpointWord0::from_raw(word.get()).state().get()) {
+            Some(0) => HardwareState::Disabled,
+            Some(2) => HardwareState::Halted,
+            Some(3) => HardwareState::Stopped,
+            Some(4) => HardwareState::Error,
+            // Of a state that does not exist, assume the one in which DMA goes on.
+            _ => HardwareState::Running,
+        }
+    }
+}
+
+/// The argument of a command that changes contexts.
+pub(super) struct InputContext {
+    words: Block<[Word; 33 * ContextSize::Large as usize]>,
+    size: ContextSize,
+}
+
+impl InputContext {
+    const DROP_FLAGS: usize = 0;
+    const ADD_FLAGS: usize = 1;
+
+    pub(super) fn new(dma: &Dma, size: ContextSize) -> Result<Self> {
+        let words = dma.alloc(c"xhci_input_context", ALIGN)?;
+        Ok(Self { words, size })
+    }
+
+    pub(super) fn address(&self) -> u64 {
+        self.words.address()
+    }
+
+    /// Starts afresh, with a bit in `dropped` for each endpoint index to close.
+    pub(super) fn begin(&mut self, dropped: u32) {
+        self.words.iter().for_each(|word| word.set(0));
+        self.words[Self::DROP_FLAGS].set(dropped);
+    }
+
+    pub(super) fn add_slot(&mut self, slot: &SlotContext, last_endpoint: u8) {
+        self.add(0, &slot.words(last_endpoint));
+    }
+
+    pub(super) fn add_endpoint(&mut self, index: u8, endpoint: &EndpointContext, dequeue: u64) {
+        self.add(index, &endpoint.words(dequeue));
+    }
+
+    fn add(&mut self, index: u8, values: &[u32]) {
+        let flags = &self.words[Self::ADD_FLAGS];
+        flags.set(flags.get() | 1u32.checked_shl(index.into()).unwrap_or(0));
+        // The flags take the room of one context.
+        let start = (usize::from(index) + 1) * self.size as usize;
+        for (word, value) in self.words.iter().skip(start).zip(values) {
+            word.set(*value);
+        }
+    }
+}
+
+#[cfg(kunit)]
+#[kunit_tests(usb_xhci_context)]
+mod tests {
+    use super::*;
+
+    fn descriptor(
+        address: u8,
+        attributes: u8,
+        packet_size: u16,
+        interval: u8,
+    ) -> EndpointDescriptor {
+        EndpointDescriptor {
+            address,
+            attributes,
+            packet_size,
+            interval,
+            ..Default::default()
+        }
+    }
+
+    fn words(descriptor: &EndpointDescriptor, speed: Speed) -> [u32; 5] {
+        EndpointContext::new(descriptor, speed, false).words(0x1_2345_6781)
+    }
+
+    #[test]
+    fn routes_put_the_first_hub_lowest() {
+        assert_eq!(route([].into_iter()), None);
+        assert_eq!(route([20].into_iter()), Some((20, 0)));
+        assert_eq!(route([5, 4, 3, 2, 1, 7].into_iter()), Some((7, 0x54321)));
+        assert_eq!(route([16, 15, 200, 17].into_iter()), Some((17, 0xfff)));
+    }
+
+    #[test]
+    fn slots_name_their_translators() {
+        let translator = Some(TranslatorRoute {
+            hub_slot: 2,
+            port: 3,
+            per_port: true,
+        });
+        let hub = Some(HubProperties {
+            ports: 4,
+            translator_per_port: true,
+            think_time_ns: 1998,
+        });
+        let mouse = SlotContext {
+            route: 3,
+            speed: Speed::Low,
+            root_port: 5,
+            translator,
+            hub: None,
+        };
+        assert_eq!(mouse.words(3), [0x1a20_0003, 0x0005_0000, 0x0000_0302]);
+
+        let fast_hub = SlotContext {
+            speed: Speed::High,
+            translator: None,
+            hub,
+            ..mouse
+        };
+        assert_eq!(fast_hub.words(3), [0x1e30_0003, 0x0405_0000, 0x0002_0000]);
+
+        let slow_hub = SlotContext {
+            speed: Speed::Full,
+            hub,
+            ..mouse
+        };
+        assert_eq!(slow_hub.words(3), [0x1c10_0003, 0x0405_0000, 0x0000_0302]);
+    }
+
+    #[test]
+    fn periodic_endpoints_get_interval_burst_and_payload() {
+        let keyboard = descriptor(0x81, 3, 8, 10);
+        assert_eq!(
+            words(&keyboard, Speed::Low),
+            [0x0006_0000, 0x0008_003e, 0x2345_6781, 1, 0x0008_0008]
+        );
+
+        let wide = descriptor(0x02, 3, 0x1400, 1);
+        assert_eq!(
+            words(&wide, Speed::High),
+            [0, 0x0400_021e, 0x2345_6781, 1, 0x0c00_0c00]
+        );
+
+        let camera = EndpointDescriptor {
+            max_burst: 15,
+            companion_attributes: 2,
+            bytes_per_interval: 49152,
+            ..descriptor(0x83, 1, 1024, 4)
+        };
+        assert_eq!(
+            words(&camera, Speed::Super),
+            [0x0003_0200, 0x0400_0f28, 0x2345_6781, 1, 0xc000_c000]
+        );
+    }
+
+    #[test]
+    fn any_descriptor_gives_a_legal_context() {
+        for speed in [Speed::Low, Speed::Full, Speed::High, Speed::Super] {
+            for (kind, fill) in (0..4).flat_map(|kind| [(kind, 0), (kind, u8::MAX)]) {
+                let wide = u16::from_le_bytes([fill, fill]);
+                let wild = EndpointDescriptor {
+                    max_burst: fill,
+                    companion_attributes: fill,
+                    bytes_per_interval: wide,
+                    ..descriptor(1, kind, wide, fill)
+                };
+                let context = EndpointContext::new(&wild, speed, false);
+                assert!(usize::from(context.max_packet) <= MAX_PACKET);
+                assert!(context.max_burst <= 15 && context.mult <= 2 && context.interval <= 15);
+                assert!(context.payload <= 48 * 1024);
+            }
+        }
+        let oversized = descriptor(1, 2, 1024, 0);
+        assert_eq!(
+            EndpointContext::new(&oversized, Speed::High, false).max_packet,
+            512
+        );
+    }
+
+    #[test]
+    fn the_context_size_spaces_the_input_context() -> Result {
+        Dma::with_fake(|dma| {
+            for (size, stride) in [(ContextSize::Small, 8), (ContextSize::Large, 16)] {
+                let mut input = InputContext::new(dma, size)?;
+                input.add_endpoint(2, &EndpointContext::default_pipe(8), 0x10);
+                input.begin(1 << 31);
+                input.add_endpoint(31, &EndpointContext::default_pipe(64), 0x20);
+                assert_eq!(
+                    (input.words[0].get(), input.words[1].get()),
+                    (1 << 31, 1 << 31)
+                );
+                assert_eq!(input.words[3 * stride + 2].get(), 0);
+                assert_eq!(input.words[32 * stride + 1].get(), 0x0040_0026);
+                assert_eq!(input.words[32 * stride + 2].get(), 0x20);
+            }
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,311 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The URBs on one transfer ring, from submission to giveback.
+
+use kernel::prelude::*;
+
+use crate::{
+    hcd::{
+        device::Direction,
+        queue::Queue,
+        urb::{
+            Submission,
+            Urb,
+            UrbId, //
+        },
+    },
+    ring::{
+        event::{
+            Code,
+            TransferEvent, //
+        },
+        td::{
+            Format,
+            Placement, //
+        },
+        trb::Kind,
+        Extent,
+        Position,
+        Ring, //
+    },
+};
+
+/// An empty queue with more room than this gives its memory back.
+const MAX_IDLE_CAPACITY: usize = 64;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Fate {
+    Pending,
+    Cancelled,
+    Failed(Error),
+}
+
+struct Transfer {
+    urb: Urb,
+    extent: Extent,
+    placement: Placement,
+    fate: Fate,
+    moved: u32,
+    /// A control transfer's data stage has ended early, so `moved` is final.
+    ended_short: bool,
+}
+
+impl Transfer {
+    #[inline]
+    fn give_back(mut self, ring: &mut Ring, mut status: Result) {
+        if self.placement.bounces && self.urb.direction() == Direction::In {
+            ring.for_each_bounce(self.extent, |offset, bytes| {
+                let arrived = self.moved.saturating_sub(offset) as usize;
+                if arrived != 0 {
+                    status = status.and(
+                        self.urb
+                            .write(offset, bytes.get(..arrived).unwrap_or(bytes)),
+                    );
+                }
+            });
+        }
+        self.urb.give_back(self.moved, status);
+    }
+
+    /// Gives back a transfer that did not run to its end.
+    fn abort(self, ring: &mut Ring) {
+        let error = match self.fate {
+            Fate::Failed(error) => error,
+            // usbcore puts the reason for a cancellation in place of this.
+            Fate::Pending | Fate::Cancelled => ESHUTDOWN,
+        };
+        self.give_back(ring, Err(error));
+    }
+}
+
+/// What a transfer event meant.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Outcome {
+    /// Nothing is left to do about it.
+    Done,
+    /// The oldest transfer has met an error.
+    Error,
+    /// An error that names no transfer.
+    StrayError,
+    /// Success, at a place that the controller cannot have reached.
+    Nonsense,
+}
+
+pub(super) struct Transfers {
+    ring: Ring,
+    /// In ring order. The controller works on the first, or is on its way there.
+    queue: Queue<Transfer>,
+    is_control: bool,
+}
+
+impl Transfers {
+    pub(super) fn new(ring: Ring, is_control: bool) -> Result<Self> {
+        let mut queue = Queue::new();
+        queue.reserve(2, GFP_KERNEL)?;
+        Ok(Self {
+            ring,
+            queue,
+            is_control,
+        })
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.queue.is_empty()
+    }
+
+    /// Puts an URB on the ring. On failure, nothing has changed for the controller.
+    #[inline]
+    pub(super) fn push(&mut self, format: Format, urb: Submission<'_>) -> Result {
+        self.queue.reserve(1, GFP_ATOMIC)?;
+        let mut batch = self.ring.batch();
+        let placement = match self.is_control {
+            true => batch.push_control(format, urb.setup_packet().ok_or(EINVAL)?, &*urb)?,
+            false => batch.push_normal(format, &*urb, urb.wants_zero_packet())?,
+        };
+        let transfer = Transfer {
+            urb: urb.accept()?,
+            extent: batch.commit(),
+            placement,
+            fate: Fate::Pending,
+            moved: 0,
+            ended_short: false,
+        };
+        // Cannot fail: the room was reserved above.
+        let _ = self.queue.push_back(transfer);
+        Ok(())
+    }
+
+    /// Records an event, and gives back the transfer that it completes.
+    #[inline]
+    pub(super) fn handle(&mut self, event: &TransferEvent) -> Outcome {
+        let position = self.ring.locate(event.trb);
+        let is_stop = matches!(
+            event.code,
+            Code::STOPPED | Code::STOPPED_LENGTH_INVALID | Code::STOPPED_SHORT_PACKET
+        );
+        let is_success = matches!(event.code, Code::SUCCESS | Code::SHORT_PACKET)
+            || event.code.is_vendor_information();
+
+        let (transfer, position) = match (self.queue.front_mut(), position) {
+            (Some(oldest), Some(position)) if oldest.extent.contains(position) => {
+                (oldest, position)
+            }
+            // An endpoint can stop on a link, on a no-op, or where the next TRB will be.
+            _ if is_stop => return Outcome::Done,
+            _ if !is_success => return Outcome::StrayError,
+            // After a short packet, most controllers also report the last TRB of that TD.
+            (oldest, Some(position))
+                if oldest.as_ref().is_none_or(|t| position < t.extent.first) =>
+            {
+                return Outcome::Done;
+            }
+            _ => return Outcome::Nonsense,
+        };
+
+        if !transfer.ended_short {
+            let moved = |residue| {
+                transfer
+                    .placement
+                    .moved(&self.ring, transfer.extent, position, residue)
+            };
+            transfer.moved = match event.code {
+                Code::STOPPED_LENGTH_INVALID => moved(u32::MAX),
+                Code::STOPPED_SHORT_PACKET => event.residue,
+                _ => moved(event.residue),
+            };
+        }
+        if is_stop {
+            return Outcome::Done;
+        }
+        if !is_success {
+            return Outcome::Error;
+        }
+
+        // Some controllers call a short packet success.
+        let is_short = event.code == Code::SHORT_PACKET || event.residue != 0;
+        if position != transfer.extent.last && (self.is_control || !is_short) {
+            transfer.ended_short |= is_short;
+            return Outcome::Done;
+        }
+        if let Some(transfer) = self.queue.pop_front() {
+            transfer.give_back(&mut self.ring, Ok(()));
+        }
+        self.ring.release(position);
+        self.trim();
+        Outcome::Done
+    }
+
+    fn trim(&mut self) {
+        if self.queue.is_empty() && self.queue.capacity() > MAX_IDLE_CAPACITY {
+            self.queue = Queue::new();
+        }
+    }
+
+    /// Marks an URB for removal. Returns whether that is news.
+    pub(super) fn cancel(&mut self, urb: UrbId) -> bool {
+        let mut pending = self
+            .queue
+            .iter_mut()
+            .filter(|transfer| transfer.fate == Fate::Pending);
+        let found = pending.find(|transfer| transfer.urb.id() == urb);
+        found
+            .map(|transfer| transfer.fate = Fate::Cancelled)
+            .is_some()
+    }
+
+    /// Marks the oldest transfer for removal, with `error` as its status.
+    pub(super) fn fail_oldest(&mut self, error: Error) {
+        if let Some(oldest) = self.queue.front_mut() {
+            oldest.fate = Fate::Failed(error);
+        }
+    }
+
+    /// The URB and the status of the oldest transfer, if it has failed.
+    pub(super) fn failure(&self) -> Option<(&Urb, Error)> {
+        match self.queue.front()? {
+            Transfer {
+                urb,
+                fate: Fate::Failed(error),
+                ..
+            } => Some((urb, *error)),
+            _ => None,
+        }
+    }
+
+    pub(super) fn any_marked(&self) -> bool {
+        self.queue
+            .iter()
+            .any(|transfer| transfer.fate != Fate::Pending)
+    }
+
+    pub(super) fn oldest_is_marked(&self) -> bool {
+        self.queue
+            .front()
+            .is_some_and(|oldest| oldest.fate != Fate::Pending)
+    }
+
+    /// Whether the oldest transfer is part-way through its data.
+    pub(super) fn oldest_has_begun(&self) -> bool {
+        self.queue.front().is_some_and(|oldest| oldest.moved != 0)
+    }
+
+    /// Gives back the marked transfers that a stopped controller has not reached.
+    ///
+    /// Marked ones at the front stay: the controller may be inside one, and has to be moved on.
+    pub(super) fn remove_marked_behind(&mut self) {
+        let mut behind = false;
+        self.queue.filter_map(|transfer| {
+            behind |= transfer.fate == Fate::Pending;
+            if !behind || transfer.fate == Fate::Pending {
+                return Some(transfer);
+            }
+            self.ring.blank(transfer.extent, Kind::NoOp);
+            transfer.abort(&mut self.ring);
+            None
+        });
+    }
+
+    /// Where a stopped controller is to go on, as a position and as a dequeue pointer.
+    pub(super) fn restart_point(&mut self) -> (Position, u64) {
+        let pending = self
+            .queue
+            .iter()
+            .find(|transfer| transfer.fate == Fate::Pending);
+        self.at_or_after(pending.map(|transfer| transfer.extent.first))
+    }
+
+    /// The dequeue pointer at which no transfer is left out.
+    pub(super) fn start_pointer(&mut self) -> u64 {
+        self.at_or_after(self.queue.front().map(|oldest| oldest.extent.first))
+            .1
+    }
+
+    /// The start of a transfer or, for none, the place of the next.
+    fn at_or_after(&mut self, start: Option<Position>) -> (Position, u64) {
+        let position = start.unwrap_or_else(|| self.ring.next_position());
+        // Both kinds of position lie in segments that the ring has.
+        (position, self.ring.pointer(position).unwrap_or(0))
+    }
+
+    /// Gives back all that lies before `position`, to which the controller has been moved.
+    pub(super) fn retire_before(&mut self, position: Position) {
+        while self
+            .queue
+            .front()
+            .is_some_and(|oldest| oldest.extent.first < position)
+        {
+            if let Some(transfer) = self.queue.pop_front() {
+                transfer.abort(&mut self.ring);
+            }
+        }
+        self.ring.release(position);
+        self.trim();
+    }
+
+    /// Gives back everything. The controller must have stopped working on this ring.
+    pub(super) fn abort_all(&mut self) {
+        while let Some(transfer) = self.queue.pop_front() {
+            transfer.abort(&mut self.ring);
+        }
+    }
+}
