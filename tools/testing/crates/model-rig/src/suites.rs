@@ -2,10 +2,12 @@
 
 //! The scenarios that any profile can run.
 
-use anyhow::Result;
+use agent::usbfs::Urb;
+use anyhow::{Context, Result, ensure};
 use harness::{Hcd, Scenario};
 use model_base::Controller;
 use model_base::usb::Speed;
+use usb_devices::{SourceSink, rules};
 
 use crate::{Place, Profile, Rig, enumeration, faults, transfers, usbtest};
 
@@ -45,7 +47,29 @@ fn special_devices(rig: &Rig) -> Result<()> {
     transfers::streams(rig)
 }
 
+/// Sends ones to a sink that expects zeros. The transfer itself succeeds.
+fn break_a_rule(rig: &Rig) -> Result<()> {
+    let plugged = rig.plug(SourceSink::new(Speed::High).boxed())?;
+    let session = rig.open(&plugged, 1)?;
+    let write = Urb::bulk(SourceSink::BULK, vec![1; 8]);
+    session.transfer(write)?.success()?;
+    session.close()
+}
+
 impl<C: Controller> Profile<C> {
+    /// `…-verdict`: a violation fails its scenario, and says where it happened.
+    pub fn verdict(&self) -> Scenario {
+        let profile = self.clone();
+        Scenario::new(format!("{}-verdict", self.name), move |bench| {
+            let verdict = bench.rehearse(|bench| profile.run(bench, |m| m, |r, _| break_a_rule(r)));
+            let reason = verdict.err().context("a violation went unnoticed")?;
+            let parts = [rules::DATA.0, "endpoint 0x01", "descriptor 0x"];
+            let is_precise = parts.iter().all(|part| reason.to_string().contains(part));
+            ensure!(is_precise, "it failed for another reason: {reason:#}");
+            Ok(())
+        })
+    }
+
     /// `…-speeds`: all checks, at each speed and behind each kind of translator once.
     pub fn speeds(&self) -> Scenario {
         self.scenario("speeds", |rig| exercise(rig, &main_positions(rig.hcd)))
