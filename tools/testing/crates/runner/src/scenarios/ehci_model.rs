@@ -61,7 +61,7 @@ pub fn scenarios() -> Vec<Scenario> {
         faults::over_current,
     ];
 
-    let mut scenarios = Vec::new();
+    let mut scenarios = vec![profile(Chip::MANY_PORTS).verdict()];
     for chip in Chip::ALL {
         let profile = profile(chip);
         // Each way to die ends one of the two scenarios that always run.
