@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Every kind of device, plugged in at once.
+//! Devices that appear: every kind at once, and behind a hub that sleeps.
 
 use anyhow::{Result, ensure};
 use harness::Hcd;
 use model_base::usb::{Device, Endpoint, Location, Speed, TransferType};
 use usb_devices::{Hub, SourceSink, StreamLoopback};
 
-use crate::Rig;
+use crate::{Feature, Rig};
 
 /// A device, and what hangs on its ports from port 1.
 struct Tree {
@@ -85,4 +85,28 @@ pub fn every_device(rig: &Rig) -> Result<()> {
         tops.extend(at.parent().is_none().then_some(plugged));
     }
     tops.iter().try_for_each(|top| rig.unplug(top))
+}
+
+/// Plugs a device into each kind of hub while that is suspended, so that it must wake the port.
+/// It does nothing unless the driver has remote wake-up.
+pub fn behind_sleeping_hubs(rig: &Rig) -> Result<()> {
+    if !rig.supports(Feature::RemoteWake) {
+        return Ok(());
+    }
+    let mut hubs = vec![(Hub::multi_tt(2), Speed::Full)];
+    if rig.hcd == Hcd::Xhci {
+        hubs.push((Hub::super_speed(2), Speed::Super));
+    }
+    for (hub, speed) in hubs {
+        let hub = rig.plug(hub.boxed())?;
+        let power = hub.device.path.join("power");
+        rig.guest.write(power.join("autosuspend_delay_ms"), "0")?;
+        (rig.guest).wait_for_contents(power.join("runtime_status"), "suspended")?;
+        rig.wait("the port to suspend", |board| {
+            board.bus.port(&hub.at)?.is_suspended().then_some(())
+        })?;
+        rig.plug_at(hub.at.child(2), SourceSink::new(speed).boxed())?;
+        rig.unplug(&hub)?;
+    }
+    Ok(())
 }

@@ -43,6 +43,7 @@ fn exercise(rig: &Rig, positions: &[(Speed, Place)]) -> Result<()> {
 
 fn special_devices(rig: &Rig) -> Result<()> {
     enumeration::every_device(rig)?;
+    enumeration::behind_sleeping_hubs(rig)?;
     transfers::chosen_endpoints(rig)?;
     transfers::streams(rig)
 }

@@ -17,10 +17,14 @@ pub enum Feature {
     UnalignedScatter,
     /// DMA straight to buffers above 4 GiB, on a controller that can.
     HighBuffers,
+    /// Root ports that suspend, and that a device can wake.
+    RemoteWake,
 }
 
 pub(crate) fn features(driver: Driver, hcd: Hcd) -> &'static [Feature] {
-    use Feature::{HighBuffers, Isochronous, SplitInterrupt, Streams, UnalignedScatter};
+    use Feature::{
+        HighBuffers, Isochronous, RemoteWake, SplitInterrupt, Streams, UnalignedScatter,
+    };
 
     match (driver, hcd) {
         (Driver::C, Hcd::Xhci) => &[
@@ -29,8 +33,9 @@ pub(crate) fn features(driver: Driver, hcd: Hcd) -> &'static [Feature] {
             SplitInterrupt,
             UnalignedScatter,
             HighBuffers,
+            RemoteWake,
         ],
-        (Driver::C, Hcd::Ehci) => &[Isochronous, SplitInterrupt],
+        (Driver::C, Hcd::Ehci) => &[Isochronous, SplitInterrupt, RemoteWake],
         (Driver::Rust, Hcd::Xhci) => &[SplitInterrupt, UnalignedScatter, HighBuffers],
         (Driver::Rust, Hcd::Ehci) => &[],
     }
