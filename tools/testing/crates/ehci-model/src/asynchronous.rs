@@ -214,7 +214,10 @@ impl AsyncSchedule {
 
 impl Departed {
     fn find_edit(&mut self, engine: &mut Engine<'_>) -> Result<Option<String>, Fatal> {
-        let edit = self.queue.find_edit(engine)?;
+        let edit = match self.handshake {
+            Handshake::Retired(_) => self.queue.find_reuse(engine)?,
+            _ => self.queue.find_edit(engine)?,
+        };
         // A controller that stands on this QH leaves by its link.
         let link = self.queue.qh().link(Qh::LINK);
         let leads_on = link.target().is_some() && link.kind() == Kind::Qh;

@@ -160,7 +160,7 @@ impl Qtd {
     pub(crate) const OFFSET: Field<Self> = Field::bits(3, 11, 0);
     /// In an overlay: the microframes whose complete-split has been sent.
     pub(crate) const SPLIT_PROGRESS: Field<Self> = Field::bits(4, 7, 0);
-    /// In an overlay: the frame in which the complete-splits begin.
+    /// In an overlay: the frame of the start-split.
     pub(crate) const FRAME_TAG: Field<Self> = Field::bits(5, 4, 0);
     /// In an overlay: the bytes that complete-splits have brought so far.
     pub(crate) const SPLIT_BYTES: Field<Self> = Field::bits(5, 11, 5);

@@ -141,7 +141,7 @@ impl PeriodicSchedule {
         if !recovering {
             watched.entry = seen.entry;
         }
-        if engine.phase() == 0 && has_wrapped_splits(watched.cached.qh()) {
+        if is_wrap_due(engine, &watched.cached) {
             self.unreached.remove(&pointer);
         }
         serve_queue(engine, &mut watched.cached, recovering)?;
@@ -218,13 +218,7 @@ impl PeriodicSchedule {
         let Some(Watched { cached: queue, .. }) = self.queues.get(&pointer) else {
             return;
         };
-        let tag = queue.qh().overlay().get(Qtd::FRAME_TAG);
-        let is_due = engine.phase() == 0 && (u64::from(tag) + 1) % 32 == engine.microframe / 8 % 32;
-        if is_due
-            && queue.is_active()
-            && has_wrapped_splits(queue.qh())
-            && !self.unreached.insert(pointer)
-        {
+        if is_wrap_due(engine, queue) && !self.unreached.insert(pointer) {
             let detail = "neither the next frame's list nor an FSTN leads to it".to_owned();
             let violation = queue.breaks(engine, rules::WRAP_UNREACHABLE, detail);
             engine.findings.push(violation);
@@ -284,12 +278,17 @@ fn within_grace<T>(
     result.map(Some)
 }
 
-/// Whether a split is under way whose next complete-split lies in the next frame.
-fn has_wrapped_splits(qh: &Qh) -> bool {
-    let overlay = qh.overlay();
+/// Whether a frame begins, and a split of the previous one has its next complete-split now.
+fn is_wrap_due(engine: &Engine<'_>, queue: &Queue) -> bool {
+    let (qh, overlay) = (queue.qh(), queue.qh().overlay());
     let start = qh.get(Qh::START_MASK).trailing_zeros().min(7);
     let unsent = qh.get(Qh::COMPLETE_MASK) & !overlay.get(Qtd::SPLIT_PROGRESS);
-    qh.is_split() && overlay.is(Qtd::DO_COMPLETE) && unwrapped(start, unsent).trailing_zeros() == 8
+    let next_frame = (u64::from(overlay.get(Qtd::FRAME_TAG)) + 1) % 32;
+    qh.is_split()
+        && queue.is_active()
+        && overlay.is(Qtd::DO_COMPLETE)
+        && unwrapped(start, unsent).trailing_zeros() == 8
+        && engine.microframe % (8 * 32) == 8 * next_frame
 }
 
 fn serve_queue(engine: &mut Engine<'_>, queue: &mut Queue, recovering: bool) -> Result<(), Fatal> {

@@ -91,7 +91,18 @@ impl Queue {
             self.accept_rearm(engine, &now)?;
             self.accept_move(&now);
         }
-        if let Some(difference) = self.qh.difference(&now) {
+        self.compare(engine, &now)
+    }
+
+    /// Like [`Self::find_edit`], for a QH that may by now be anything: no edit is taken in.
+    pub(crate) fn find_reuse(&mut self, engine: &Engine<'_>) -> Result<Option<String>, Fatal> {
+        let now: Qh = engine.load(self.pointer)?;
+        self.qh.set(Qh::LINK, now.get(Qh::LINK));
+        self.compare(engine, &now)
+    }
+
+    fn compare(&self, engine: &Engine<'_>, now: &Qh) -> Result<Option<String>, Fatal> {
+        if let Some(difference) = self.qh.difference(now) {
             return Ok(Some(difference));
         }
         for (pointer, qtd) in &self.held {

@@ -58,7 +58,9 @@ pub fn scenarios() -> Vec<Scenario> {
     const FAULTS: &[Body] = &[
         faults::at_high_speed,
         faults::behind_translator,
+        faults::concurrent_cancellations,
         faults::over_current,
+        faults::bus_suspend,
     ];
 
     let mut scenarios = vec![profile(Chip::MANY_PORTS).verdict()];

@@ -2,15 +2,16 @@
 
 //! Faults and defects of an EHCI controller that a driver must come through.
 
+use agent::cancel::{SubmitAndCancel, Target};
 use agent::session::Order;
 use agent::usbfs::{IN, Urb};
 use anyhow::{Context, Result, ensure};
 use ehci_model::{Profile as Chip, Unlink};
-use model_base::usb::{Injection, PacketFault, Port, Speed};
+use model_base::usb::{Endpoint, Injection, PacketFault, Port, Speed, TransferType};
 use model_base::{Fault, Trigger};
 use model_rig::transfers::bulk_echo;
 use model_rig::{Place, Rig, Session, Specimen};
-use usb_devices::{Pattern, SourceSink};
+use usb_devices::{Hub, Pattern, SourceSink};
 
 use super::Controller;
 
@@ -228,6 +229,52 @@ pub(super) fn behind_translator(rig: &Rig, controller: &Controller) -> Result<()
     with_subject(rig, controller, (Speed::Full, Place::Hub), |subject| {
         subject.cancel_in_mid_flow()?;
         subject.clear_tt_buffers()
+    })
+}
+
+/// A device with one bulk source, to which no driver binds.
+fn unclaimed(speed: Speed) -> SourceSink {
+    let size = if speed == Speed::High { 512 } else { 64 };
+    SourceSink::with_endpoints(speed, &[Endpoint::new(SOURCE, TransferType::Bulk, size, 0)])
+}
+
+/// Several QHs leave the ring at a time, and two of them share a translator.
+pub(super) fn concurrent_cancellations(rig: &Rig, _: &Controller) -> Result<()> {
+    let hub = rig.plug(Hub::single_tt(3).boxed())?;
+    let mut jobs = Vec::new();
+    for (port, speed) in [(1, Speed::High), (2, Speed::Full), (3, Speed::Full)] {
+        jobs.push(SubmitAndCancel {
+            device: (rig.plug_at(hub.at.child(port), unclaimed(speed).boxed())?).device,
+            target: Target::Control,
+            rounds: 30,
+            longest_queue: 4,
+        });
+    }
+    let running: Vec<_> = jobs.into_iter().map(|job| rig.guest.spawn(job)).collect();
+    running.into_iter().try_for_each(|job| job?.wait())?;
+    rig.unplug(&hub)
+}
+
+/// The controller halts with a suspended device, and one profile loses its lists meanwhile.
+pub(super) fn bus_suspend(rig: &Rig, _: &Controller) -> Result<()> {
+    rig.with_this_device(unclaimed(Speed::High), Place::Root, |specimen| {
+        let device = &specimen.plugged.device;
+        let root_hub = device.root_hub();
+        for folder in [&device.path, &root_hub] {
+            rig.guest
+                .write(folder.join("power/autosuspend_delay_ms"), "0")?;
+            rig.guest.write(folder.join("power/control"), "auto")?;
+        }
+        for _ in 0..2 {
+            (rig.guest).wait_for_contents(root_hub.join("power/runtime_status"), "suspended")?;
+            let session = rig.open(&specimen.plugged, 1)?;
+            let data = session
+                .transfer(Urb::bulk(SOURCE, vec![1; 512]))?
+                .success()?;
+            ensure!(data == [0; 512], "wrong data after a resume");
+            session.close()?;
+        }
+        rig.guest.write(root_hub.join("power/control"), "on")
     })
 }
 
