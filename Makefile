@@ -7,7 +7,7 @@ KDIR ?= /lib/modules/$(shell uname -r)/build
 # A tree that clang built must be used with clang.
 toolchain = $(if $(shell grep -s '^CONFIG_CC_IS_CLANG=y' '$(KDIR)/.config'),LLVM=$(or $(LLVM),1))
 
-.PHONY: modules clean lint kunit
+.PHONY: modules clean lint kunit run test test-all scenarios
 
 modules clean:
 	@test -e '$(KDIR)/include/config/auto.conf' || \
@@ -16,3 +16,7 @@ modules clean:
 
 lint kunit:
 	@tools/env/$@
+
+# Documentation/testing.md lists the variables that these take.
+run test test-all scenarios:
+	@tools/env/cargo run --locked --package runner -- $@

@@ -37,11 +37,11 @@ fn dispatch() -> Result<bool> {
         "run" => demo::run(&settings).map(|()| true),
         "test" => suite::run(&settings, Scope::Regular),
         "test-all" => suite::run(&settings, Scope::Everything),
-        "list" => {
+        "scenarios" => {
             list();
             Ok(true)
         }
-        _ => bail!("usage: runner run|test|test-all|list"),
+        _ => bail!("usage: runner run|test|test-all|scenarios"),
     }
 }
 
