@@ -18,9 +18,10 @@ use crate::driver::Hcd;
 use crate::guest::Guest;
 use crate::initramfs::module_path;
 use crate::kernel::module_name;
-use crate::qemu::{self, Qemu, Socket};
+use crate::qemu::{self, Pipe, Qemu, Socket};
 use crate::qmp::Qmp;
 use crate::scenario::Bench;
+use crate::settings::KernelKind;
 
 /// Long enough for the kernel to report a hung task first, which says more than a time-out.
 const COMMAND_LIMIT: Duration = Duration::from_secs(180);
@@ -28,6 +29,10 @@ const HUNG_TASK_OPTIONS: [&str; 2] = [
     "sysctl.kernel.hung_task_timeout_secs=60",
     "sysctl.kernel.hung_task_check_interval_secs=10",
 ];
+
+/// SLUB's per-CPU sheaves keep pointers to the objects that they have handed out, which hides
+/// recent leaks from kmemleak. A cache with any debug flag has no sheaves.
+const NO_SHEAVES: &str = "slab_debug=Z,kmalloc-*";
 
 /// A guest that has yet to boot.
 #[must_use = "nothing happens until `run`"]
@@ -174,12 +179,13 @@ impl<'a> Machine<'a> {
         let folder = TempDir::new_in(self.bench.scratch(""))?;
         let mut command = self.command(folder.path())?;
         let mut socket = |id| Socket::add(&mut command, folder.path(), id);
-        let (console, qmp, channel) = (socket("console")?, socket("qmp")?, socket("agent")?);
+        let (qmp, channel) = (socket("qmp")?, socket("agent")?);
+        let Pipe { reader, writer } = Pipe::add(&mut command, "console")?;
         self.bench.note(&format!("{command:?}"));
 
         let mut qemu = Qemu::spawn(&mut command, self.bench.log.try_clone()?)?;
         let console = Console::watch(
-            qemu.accept(console, &alarm)?,
+            reader,
             self.bench.log.try_clone()?,
             self.expected_splats.clone(),
             alarm.clone(),
@@ -194,6 +200,7 @@ impl<'a> Machine<'a> {
             qemu.terminate()?;
         }
         drop(qemu);
+        drop(writer);
         console.drain();
 
         alarm.check()?;
@@ -266,6 +273,9 @@ impl<'a> Machine<'a> {
         self.save_initramfs(&initramfs)?;
 
         let mut options = self.kernel_options.clone();
+        if workshop.kernel.kind == KernelKind::Debug {
+            options.push(NO_SHEAVES.into());
+        }
         options.extend(workshop.settings.append.clone());
         let mut qemu = qemu::command(workshop.accelerator, &workshop.kernel.image, &options);
         let size = format!("{}M", self.memory_mib);

@@ -4,13 +4,15 @@
 
 use std::fs::File;
 use std::io::ErrorKind;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
-use std::process::{Child, Command};
+use std::process::{self, Child, Command};
 use std::thread;
 
 use agent::PATIENCE;
 use anyhow::{Context, Result, bail};
+use rustix::pipe::{PipeFlags, pipe_with};
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::alarm::Alarm;
@@ -29,7 +31,9 @@ const KERNEL_OPTIONS: &[&str] = &[
     // Only to save time.
     "cryptomgr.notests",
     "mitigations=off",
-    "nokaslr",
+    "8250.nr_uarts=1",
+    "kunit.enable=0",
+    "pty.legacy_count=0",
 ];
 
 /// A two-CPU PC with no devices, which boots `kernel`.
@@ -60,6 +64,29 @@ impl Socket {
         qemu.arg("-chardev")
             .arg(format!("socket,id={id},path={}", path.display()));
         Ok(Self(listener))
+    }
+}
+
+/// A pipe that QEMU writes one of its character devices to.
+///
+/// A socket would not do for the console: it holds only a few hundred one-byte writes, and the
+/// serial port drops what does not fit.
+pub(crate) struct Pipe {
+    pub(crate) reader: File,
+    /// The reader sees the end once QEMU has ended and this is dropped.
+    pub(crate) writer: OwnedFd,
+}
+
+impl Pipe {
+    pub(crate) fn add(qemu: &mut Command, id: &str) -> Result<Self> {
+        let (reader, writer) = pipe_with(PipeFlags::CLOEXEC)?;
+        let path = format!("/proc/{}/fd/{}", process::id(), writer.as_raw_fd());
+        qemu.arg("-chardev")
+            .arg(format!("file,id={id},path={path}"));
+        Ok(Self {
+            reader: reader.into(),
+            writer,
+        })
     }
 }
 
