@@ -152,7 +152,8 @@ impl Dma {
     #[cfg(kunit)]
     pub(crate) fn with_fake<R>(test: impl FnOnce(&Self) -> Result<R>) -> Result<R> {
         let faux = kernel::faux::Registration::new(c"usb-hcd-test", None)?;
-        let raw = raw_device(faux.as_ref());
+        let device: &device::Device<device::Bound> = faux.as_ref().as_ref();
+        let raw = raw_device(device);
         // SAFETY: The device was just made, and nothing else uses it.
         let dma = unsafe {
             (*raw).dma_mask = &raw mut (*raw).coherent_dma_mask;

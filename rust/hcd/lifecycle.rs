@@ -101,15 +101,18 @@ impl<D: Driver> Hooks<D> {
                 Registers::map((*hcd).rsrc_start, usize::try_from((*hcd).rsrc_len)?)?,
             )
         };
+        let open_dma = |address_bits| {
+            // SAFETY: No URB can arrive yet, and the driver can call this only once.
+            unsafe {
+                // The drivers split scatter entries of any length themselves.
+                bindings::dma_set_max_seg_size(dma_device, c_uint::MAX);
+                Dma::new(dma_device, address_bits)
+            }
+        };
         let (driver, state, glue) = probe(Resources {
             device: device.clone(),
             registers,
-            // SAFETY: No URB can arrive yet, and the driver can call this only once.
-            open_dma: &|address_bits| unsafe {
-                // Any length of scatter entry is split up by the drivers themselves.
-                bindings::dma_set_max_seg_size(dma_device, c_uint::MAX);
-                Dma::new(dma_device, address_bits)
-            },
+            open_dma: &open_dma,
         })?;
 
         let controller = raw_device(&device);
