@@ -1,19 +1,48 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Driver.
+//! A driver for EHCI (USB 2) host controllers.
 
 #![deny(unsafe_code)]
 
-use kernel::prelude::*;
-
-#[allow(dead_code, unsafe_code, unused_imports, unused_macros, reason = "shared by both drivers")]
+mod ehci;
+#[allow(
+    dead_code,
+    unsafe_code,
+    reason = "the one unsafe layer, shared with the other driver"
+)]
 mod hcd;
+mod sched;
+
+use kernel::{
+    prelude::*,
+    InPlaceModule,
+    ModuleMetadata, //
+};
+
+use crate::{
+    ehci::pci::EhciPci,
+    hcd::pci, //
+};
 
 module! {
-    type: M,
+    type: EhciModule,
     name: "ehci_hcd",
-    description: "x",
+    description: "EHCI host controller driver in Rust",
     license: "GPL",
 }
-struct M;
-impl kernel::Module for M { fn init(_: &'static ThisModule) -> Result<Self> { Ok(M) } }
+
+pci::device_table!(EhciPci);
+
+#[pin_data]
+struct EhciModule {
+    #[pin]
+    _pci: pci::Registration,
+}
+
+impl InPlaceModule for EhciModule {
+    fn init(module: &'static ThisModule) -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
+            _pci <- pci::Registration::new::<EhciPci>(Self::NAME, module),
+        })
+    }
+}

@@ -1,0 +1,521 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The root hub's ports.
+//!
+//! EHCI leaves it to software to end reset and resume signalling. usbcore asks for a port's status
+//! after either, in a thread that may sleep, so that request waits the signal out and ends it.
+
+use kernel::{
+    prelude::*,
+    time::{
+        delay::fsleep,
+        Delta, //
+    },
+};
+
+use super::{
+    controller::{
+        self,
+        await_hardware,
+        Phase, //
+    },
+    regs::PORTSC,
+    Ehci,
+    State, //
+};
+use crate::hcd::{
+    hub::{
+        Bus,
+        Change,
+        Port,
+        PortCommand,
+        Usb2PortStatus, //
+    },
+    time::Time,
+    Host, //
+};
+
+const MAX_PORTS: usize = 15;
+
+const RESET_TIME: Delta = Delta::from_millis(50);
+
+/// Twice what USB asks for, as usbcore has it: some devices need more than 20 ms.
+const RESUME_TIME: Delta = Delta::from_millis(40);
+
+/// How long a suspended link takes to idle at full speed. Some chips see a disconnect until then.
+const SUSPEND_TIME: Delta = Delta::from_millis(5);
+
+/// How long some chips show their suspended ports as active after they start.
+const WAKING_TIME: Delta = Delta::from_millis(8);
+
+/// Who has put a port to sleep. usbcore hears only of the end of a sleep that it knows about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Sleeper {
+    Port,
+    Bus,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum PortState {
+    #[default]
+    Awake,
+    Resetting {
+        until: Time,
+    },
+    Suspended(Sleeper),
+    Resuming {
+        sleeper: Sleeper,
+        until: Time,
+    },
+}
+
+impl PortState {
+    fn resuming(sleeper: Sleeper) -> Self {
+        Self::Resuming {
+            sleeper,
+            until: Time::now() + RESUME_TIME,
+        }
+    }
+
+    /// Whether usbcore is to know that the port is resuming.
+    fn reports_resume(self) -> bool {
+        matches!(
+            self,
+            Self::Resuming {
+                sleeper: Sleeper::Port,
+                ..
+            }
+        )
+    }
+}
+
+/// What a hub reports of a port, and EHCI has no bits for.
+#[derive(Clone, Copy, Default)]
+struct PortRecord {
+    state: PortState,
+    reset_changed: bool,
+    suspend_changed: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Ports([PortRecord; MAX_PORTS]);
+
+impl Ports {
+    fn record(&self, index: u8) -> PortRecord {
+        self.0.get(usize::from(index)).copied().unwrap_or_default()
+    }
+
+    fn edit(&mut self, index: u8, change: impl FnOnce(&mut PortRecord)) {
+        if let Some(record) = self.0.get_mut(usize::from(index)) {
+            change(record);
+        }
+    }
+
+    /// Changes a port's state, and keeps the root hub awake for as long as it resumes.
+    fn enter(&mut self, host: &Host<Ehci>, index: u8, new: PortState) {
+        let old = self.record(index).state;
+        self.edit(index, |record| record.state = new);
+        if let Some(hub) = host.root_hub(Bus::Usb2) {
+            if old.reports_resume() != new.reports_resume() {
+                hub.set_port_resuming(index, new.reports_resume());
+            }
+        }
+    }
+
+    /// Reads a port's register, and follows what the device or the controller has done by itself.
+    fn observe(&mut self, host: &Host<Ehci>, index: u8) -> PORTSC {
+        let port = host.regs.port(index);
+        match self.record(index).state {
+            _ if port.is_gone() => {}
+            // The device has woken the link.
+            PortState::Awake | PortState::Suspended(_) if port.resuming() && port.enabled() => {
+                self.enter(host, index, PortState::resuming(Sleeper::Port));
+            }
+            // The device is gone, or the chip is one that ends a resume by itself.
+            PortState::Suspended(Sleeper::Port) if !port.suspended() => {
+                self.enter(host, index, PortState::Awake);
+                self.edit(index, |record| record.suspend_changed |= port.enabled());
+            }
+            _ => {}
+        }
+        port
+    }
+
+    /// A bit for each port that is resuming.
+    pub(super) fn resuming(&self) -> u32 {
+        let bit = |(index, record): (usize, &PortRecord)| {
+            u32::from(record.state.reports_resume()) << index
+        };
+        self.0.iter().enumerate().map(bit).sum()
+    }
+
+    /// A bit for each port whose status usbcore should ask for.
+    ///
+    /// A companion's ports count too, since that is how usbcore learns that the device has left.
+    pub(super) fn changed(&mut self, host: &Host<Ehci>) -> u32 {
+        let mut changed = 0;
+        for index in 0..host.regs.ports {
+            let (port, record) = (self.observe(host, index), self.record(index));
+            let has_news = port.has_changes() || record.reset_changed || record.suspend_changed;
+            changed |= u32::from(has_news) << index;
+        }
+        changed | self.resuming()
+    }
+
+    /// Drops what was under way on a controller that has stopped.
+    pub(super) fn forget(&mut self, host: &Host<Ehci>) {
+        for index in 0..host.regs.ports {
+            self.enter(host, index, PortState::Awake);
+        }
+    }
+}
+
+pub(super) fn may_wake(host: &Host<Ehci>) -> bool {
+    host.root_hub(Bus::Usb2).is_some_and(|hub| hub.may_wake())
+}
+
+/// Has usbcore look at the ports, after the running interrupt or timer hook.
+pub(super) fn report_change(host: &Host<Ehci>, is_suspended: bool) {
+    if let Some(hub) = host.root_hub(Bus::Usb2) {
+        hub.report_change();
+        if is_suspended {
+            hub.request_resume();
+        }
+    }
+}
+
+/// Reads a port of a controller that is alive.
+fn read(host: &Host<Ehci>, state: &mut State, index: u8) -> Result<PORTSC> {
+    let port = state
+        .is_alive()
+        .then(|| state.ports.observe(host, index))
+        .ok_or(ENODEV)?;
+    if port.is_gone() {
+        state.die(host, "the controller is gone");
+        return Err(ENODEV);
+    }
+    Ok(port)
+}
+
+/// Changes a port's register under the lock, which keeps two changes from undoing each other.
+fn change(host: &Host<Ehci>, index: u8, change: impl FnOnce(PORTSC) -> PORTSC) {
+    let _state = host.lock();
+    host.regs.change_port(index, change);
+}
+
+/// Waits until the reset or resume signal on a port has lasted long enough, and ends it.
+fn finish_signal(host: &Host<Ehci>, index: u8) -> Result {
+    let signal = host.lock().ports.record(index).state;
+    let (name, until) = match signal {
+        PortState::Resetting { until } => ("reset", until),
+        PortState::Resuming { until, .. } => ("resume", until),
+        PortState::Awake | PortState::Suspended(_) => return Ok(()),
+    };
+    let remaining = until.since_boot() - Time::now().since_boot();
+    if !remaining.is_negative() {
+        fsleep(remaining);
+    }
+
+    // Another thread may get there first, at either step.
+    let lock_if_unchanged = || {
+        Some(host.lock())
+            .filter(|state| state.phase == Phase::Running)
+            .filter(|state| state.ports.record(index).state == signal)
+    };
+    let Some(state) = lock_if_unchanged() else {
+        return Ok(());
+    };
+    host.regs.change_port(index, |port| {
+        port.with_resetting(false)
+            .with_resuming(false)
+            .with_suspended(false)
+    });
+    drop(state);
+
+    let ended = await_hardware(|| {
+        let port = host.regs.port(index);
+        port.is_gone() || !(port.resetting() || port.resuming())
+    });
+    let Some(mut state) = lock_if_unchanged() else {
+        return Ok(());
+    };
+    state.ports.enter(host, index, PortState::Awake);
+    if let Err(error) = ended {
+        dev_err!(
+            host.device(),
+            "port {} {} error {}\n",
+            index + 1,
+            name,
+            error.to_errno()
+        );
+        return Err(EPIPE);
+    }
+
+    if let PortState::Resetting { .. } = signal {
+        state
+            .ports
+            .edit(index, |record| record.reset_changed = true);
+        // Only a high-speed device comes out of a reset with its port enabled.
+        let port = read(host, &mut state, index)?;
+        if port.connected() && !port.enabled() {
+            host.regs
+                .change_port(index, |port| port.with_companion_owns(true));
+        }
+    } else if signal.reports_resume() {
+        state
+            .ports
+            .edit(index, |record| record.suspend_changed = true);
+    }
+    Ok(())
+}
+
+pub(super) fn status(host: &Host<Ehci>, index: u8) -> Result<Usb2PortStatus> {
+    let port = read(host, &mut host.lock(), index)?;
+    // A controller may merely limit the current, where a hub has to switch it off.
+    if port.over_current_changed() && port.over_current() && port.powered() {
+        set_power(host, index, false)?;
+    }
+    finish_signal(host, index)?;
+
+    let mut state = host.lock();
+    let (port, record) = (read(host, &mut state, index)?, state.ports.record(index));
+    Ok(Usb2PortStatus::zeroed()
+        .with_connected(port.connected())
+        .with_enabled(port.enabled())
+        .with_high_speed(port.enabled())
+        .with_suspended(port.suspended() || port.resuming())
+        .with_over_current(port.over_current())
+        .with_resetting(port.resetting())
+        .with_powered(port.powered())
+        .with_connection_changed(port.connection_changed())
+        .with_enable_changed(port.enable_changed())
+        .with_over_current_changed(port.over_current_changed())
+        .with_suspend_changed(record.suspend_changed)
+        .with_reset_changed(record.reset_changed))
+}
+
+pub(super) fn command(host: &Host<Ehci>, index: u8, command: PortCommand) -> Result {
+    let port = read(host, &mut host.lock(), index)?;
+    match command {
+        PortCommand::Acknowledge(what) => acknowledge(host, index, what),
+        PortCommand::Power(on) => set_power(host, index, on),
+        PortCommand::Disable | PortCommand::Reset | PortCommand::Suspend | PortCommand::Resume
+            if port.companion_owns() =>
+        {
+            Ok(())
+        }
+        PortCommand::Disable => {
+            change(host, index, |port| port.with_enabled(false));
+            Ok(())
+        }
+        PortCommand::Reset => reset(host, index),
+        PortCommand::Suspend => suspend(host, index),
+        PortCommand::Resume => resume(host, index),
+        PortCommand::Test(mode @ 1..=5) => test(host, index, mode),
+        _ => Err(EPIPE),
+    }
+}
+
+fn acknowledge(host: &Host<Ehci>, index: u8, what: Change) -> Result {
+    match what {
+        Change::Connection => change(host, index, |port| port.with_connection_changed(true)),
+        Change::Enable => change(host, index, |port| port.with_enable_changed(true)),
+        Change::OverCurrent => change(host, index, |port| port.with_over_current_changed(true)),
+        Change::Suspend => host
+            .lock()
+            .ports
+            .edit(index, |record| record.suspend_changed = false),
+        Change::Reset => host
+            .lock()
+            .ports
+            .edit(index, |record| record.reset_changed = false),
+        Change::WarmReset | Change::Link | Change::ConfigError => return Err(EPIPE),
+    }
+    Ok(())
+}
+
+fn set_power(host: &Host<Ehci>, index: u8, on: bool) -> Result {
+    if host.regs.switches_power {
+        change(host, index, |port| port.with_powered(on));
+    }
+    let bus = Bus::Usb2;
+    host.glue().port_power(Port { bus, index }, on)
+}
+
+fn reset(host: &Host<Ehci>, index: u8) -> Result {
+    finish_signal(host, index)?;
+    let mut state = host.lock();
+    let port = read(host, &mut state, index)?;
+    if state.phase != Phase::Running || port.resuming() {
+        return Err(EPIPE);
+    }
+
+    if port.has_low_speed_device() {
+        host.regs
+            .change_port(index, |port| port.with_companion_owns(true));
+    } else if !port.companion_owns() {
+        host.regs.change_port(index, |port| {
+            port.with_resetting(true)
+                .with_enabled(false)
+                .with_suspended(false)
+        });
+        let until = Time::now() + RESET_TIME;
+        state
+            .ports
+            .enter(host, index, PortState::Resetting { until });
+    }
+    Ok(())
+}
+
+fn suspend(host: &Host<Ehci>, index: u8) -> Result {
+    let mut state = host.lock();
+    let port = read(host, &mut state, index)?;
+    if !port.enabled() || port.resetting() || port.resuming() {
+        return Err(EPIPE);
+    }
+    host.regs
+        .change_port(index, |port| port.with_suspended(true));
+    drop(state);
+
+    // The bit follows once the transaction under way is over. Until then it would look as if the
+    // port had resumed.
+    await_hardware(|| {
+        let port = host.regs.port(index);
+        port.suspended() || !port.enabled()
+    })?;
+    let mut state = host.lock();
+    if state.ports.record(index).state == PortState::Awake {
+        state
+            .ports
+            .enter(host, index, PortState::Suspended(Sleeper::Port));
+    }
+    Ok(())
+}
+
+fn resume(host: &Host<Ehci>, index: u8) -> Result {
+    let mut state = host.lock();
+    let port = read(host, &mut state, index)?;
+    if port.resetting() || (port.suspended() && !port.enabled()) {
+        return Err(EPIPE);
+    }
+    if port.suspended() && !port.resuming() {
+        host.regs
+            .change_port(index, |port| port.with_resuming(true));
+        state
+            .ports
+            .enter(host, index, PortState::resuming(Sleeper::Port));
+    }
+    Ok(())
+}
+
+/// Starts an electrical test, by section 4.14 of EHCI 1.0. Only a new probe ends it.
+fn test(host: &Host<Ehci>, index: u8, mode: u8) -> Result {
+    controller::suspend_bus(host)?;
+    controller::turn_off(host);
+    change(host, index, |port| {
+        port.try_with_test_mode(mode).unwrap_or(port)
+    });
+    Ok(())
+}
+
+/// Suspends each active port, since EHCI cannot suspend its bus as a whole.
+pub(super) fn suspend_all(host: &Host<Ehci>) {
+    let wake = may_wake(host);
+    let mut has_devices = false;
+    for index in 0..host.regs.ports {
+        // A port that fails to end its signal has been reported, and is of no use either way.
+        let _ = finish_signal(host, index);
+        let mut state = host.lock();
+        let Ok(port) = read(host, &mut state, index) else {
+            return;
+        };
+        let is_active = port.enabled() && !port.suspended() && !port.companion_owns();
+        if is_active {
+            state
+                .ports
+                .enter(host, index, PortState::Suspended(Sleeper::Bus));
+        }
+        host.regs.change_port(index, |port| {
+            port.with_wake(wake)
+                .with_suspended(is_active || port.suspended())
+        });
+        has_devices |= port.enabled();
+    }
+    if has_devices {
+        fsleep(SUSPEND_TIME);
+    }
+}
+
+/// Resumes the ports that [`suspend_all`] suspended, and no others.
+pub(super) fn resume_all(host: &Host<Ehci>) {
+    let indices = 0..host.regs.ports;
+    let looks_active = |port: PORTSC| port.enabled() && !port.suspended() && !port.resuming();
+    if indices
+        .clone()
+        .any(|index| looks_active(host.regs.port(index)))
+    {
+        fsleep(WAKING_TIME);
+    }
+
+    for index in indices.clone() {
+        let mut state = host.lock();
+        let Ok(port) = read(host, &mut state, index) else {
+            return;
+        };
+        let slept = state.ports.record(index).state == PortState::Suspended(Sleeper::Bus);
+        let wakes = slept && port.enabled() && port.suspended();
+        host.regs.change_port(index, |port| {
+            port.with_wake(false)
+                .with_resuming(wakes || port.resuming())
+        });
+        if wakes {
+            state
+                .ports
+                .enter(host, index, PortState::resuming(Sleeper::Bus));
+        } else if slept {
+            state.ports.enter(host, index, PortState::Awake);
+        }
+    }
+
+    for index in indices {
+        let state = host.lock().ports.record(index).state;
+        if matches!(
+            state,
+            PortState::Resuming {
+                sleeper: Sleeper::Bus,
+                ..
+            }
+        ) {
+            // The failure has been reported, and usbcore will find the port still suspended.
+            let _ = finish_signal(host, index);
+        }
+    }
+}
+
+/// Switches off each port's power and its wake-ups, which keep some machines from powering off.
+pub(super) fn turn_all_off(host: &Host<Ehci>) {
+    for index in 0..host.regs.ports {
+        change(host, index, |port| port.with_wake(false));
+        // Nothing more can be done about a supply that stays on.
+        let _ = set_power(host, index, false);
+    }
+}
+
+/// Hands a port to the companion controller.
+pub(super) fn relinquish(host: &Host<Ehci>, index: u8) {
+    /// An enabled port does not change its owner, so the first try may only disable it.
+    const TRIES: usize = 4;
+    const PAUSE: Delta = Delta::from_millis(5);
+
+    for _ in 0..TRIES {
+        match read(host, &mut host.lock(), index) {
+            Ok(port) if port.connected() && !port.companion_owns() => {
+                host.regs.change_port(index, |port| {
+                    port.with_enabled(false).with_companion_owns(true)
+                });
+            }
+            _ => return,
+        }
+        fsleep(PAUSE);
+    }
+}

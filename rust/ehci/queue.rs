@@ -1,0 +1,353 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One endpoint's QH and the transfers that wait on it.
+//!
+//! A queue does not know whether it is on a schedule. Chips fetch a QH piece by piece, so whatever
+//! edits one says that it must be unlinked, and the caller sees to that.
+
+use core::{
+    mem,
+    num::NonZeroU32, //
+};
+
+use kernel::{
+    prelude::*,
+    sync::barrier::{
+        dma_mb,
+        Read,
+        Write, //
+    },
+};
+
+use super::{
+    descriptor::{
+        Link,
+        Qh,
+        Qtd,
+        Token, //
+    },
+    target::Target,
+    transfer::{
+        AfterShort,
+        Chain,
+        Draft,
+        Order,
+        Spares, //
+    },
+};
+use crate::hcd::{
+    dma::{
+        Block,
+        Span, //
+    },
+    queue::Queue, //
+};
+
+/// What a queue needs of an URB.
+pub(super) trait Job {
+    type Id: PartialEq;
+
+    fn id(&self) -> Self::Id;
+
+    fn give_back(self, moved: u32, status: Result);
+
+    /// Asks the hub to drop the transaction that its translator may hold for this endpoint.
+    fn clear_translator(&self) -> Result;
+}
+
+struct Transfer<J> {
+    job: J,
+    /// Not empty while the transfer is queued.
+    chain: Chain,
+    moved: u32,
+    cancelled: bool,
+}
+
+impl<J: Job> Transfer<J> {
+    fn start(&self) -> Option<Link> {
+        self.chain.first().map(|td| Link::to_qtd(&td.qtd))
+    }
+
+    fn finish(mut self, status: Result, spares: &mut Spares) {
+        self.chain.recycle_all(spares);
+        self.job.give_back(self.moved, status);
+    }
+}
+
+/// Whether the controller can get any further with a queue.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Flow {
+    Running,
+    /// Not until it has been unlinked and [`TransferQueue::prepare`]d.
+    Stopped,
+}
+
+/// The state of the endpoint's buffer in a transaction translator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Translator {
+    /// The endpoint is high-speed or periodic, and has no such buffer.
+    Unused,
+    Ready,
+    /// The hub is being told to drop its content. No transaction may start meanwhile.
+    Clearing,
+}
+
+impl Translator {
+    fn clear(&mut self, job: &impl Job) {
+        if *self == Self::Ready && job.clear_translator().is_ok() {
+            *self = Self::Clearing;
+        }
+    }
+}
+
+/// How far the controller has got with a QH. Good only for comparing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Progress(Link, Token);
+
+pub(super) struct TransferQueue<J> {
+    qh: Block<Qh>,
+    /// The inactive qTD at the end, at which the controller waits for more.
+    dummy: Block<Qtd>,
+    transfers: Queue<Transfer<J>>,
+    max_packet: NonZeroU32,
+    flow: Flow,
+    /// How often the first qTD has run out of tries.
+    strikes: u8,
+    pub(super) translator: Translator,
+}
+
+impl<J: Job> TransferQueue<J> {
+    /// Three tries are over in microseconds, which is less than a burst of noise can last.
+    const MAX_STRIKES: u8 = 32;
+
+    pub(super) fn new(qh: Block<Qh>, target: &Target, spares: &Spares) -> Result<Self> {
+        qh.characteristics.set(target.characteristics()?);
+        qh.capabilities.set(target.capabilities()?);
+        Ok(Self {
+            qh,
+            dummy: spares.dummy()?,
+            transfers: Queue::new(),
+            max_packet: target.max_packet()?,
+            flow: Flow::Stopped,
+            strikes: 0,
+            translator: if target.holds_translator_buffer() {
+                Translator::Ready
+            } else {
+                Translator::Unused
+            },
+        })
+    }
+
+    pub(super) fn qh(&self) -> &Block<Qh> {
+        &self.qh
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.transfers.is_empty()
+    }
+
+    /// Does all of a submission that can fail. The next append must be of this draft.
+    pub(super) fn draft(
+        &mut self,
+        order: &Order,
+        data: impl Iterator<Item = Span>,
+        spares: &mut Spares,
+    ) -> Result<Draft> {
+        self.transfers.reserve(1, GFP_ATOMIC)?;
+        Draft::new(order, data, self.max_packet, &self.dummy, spares)
+    }
+
+    /// Adds a transfer, also while the controller works on the queue.
+    pub(super) fn append(&mut self, draft: Draft, job: J, spares: &Spares) {
+        let mut chain = draft.chain;
+        if let Some(first) = chain.first_mut() {
+            mem::swap(&mut first.qtd, &mut self.dummy);
+        }
+        chain.link(Link::to_qtd(&self.dummy), spares);
+        if let Some(first) = chain.first() {
+            // This one write hands over the whole chain.
+            dma_mb(Write);
+            first.qtd.token.set(draft.first_token);
+        }
+
+        // Cannot fail: `draft` reserved the room.
+        let _ = self.transfers.push_back(Transfer {
+            job,
+            chain,
+            moved: 0,
+            cancelled: false,
+        });
+    }
+
+    /// Marks a transfer for [`Self::remove_cancelled`], and says whether it was found.
+    pub(super) fn cancel(&mut self, id: &J::Id) -> bool {
+        let found = self
+            .transfers
+            .iter_mut()
+            .find(|transfer| transfer.job.id() == *id);
+        found.map(|transfer| transfer.cancelled = true).is_some()
+    }
+
+    pub(super) fn cancel_all(&mut self) {
+        self.transfers
+            .iter_mut()
+            .for_each(|transfer| transfer.cancelled = true);
+    }
+
+    /// Whether the overlay leads nowhere: after an error, or since the chip has loaded the dummy.
+    pub(super) fn is_stuck(&self) -> bool {
+        self.qh.overlay.token.get().halted() || self.qh.overlay.next.get().is_end()
+    }
+
+    /// Gives back the transfers that the controller has finished.
+    pub(super) fn collect(&mut self, spares: &mut Spares) -> Flow {
+        while self.collect_first(spares).is_some() {}
+        if self.is_stuck() {
+            self.flow = Flow::Stopped;
+        }
+        self.flow
+    }
+
+    /// Accounts for the first qTD, unless the controller still has it.
+    #[inline]
+    fn collect_first(&mut self, spares: &mut Spares) -> Option<()> {
+        let transfer = self.transfers.front_mut()?;
+        let td = transfer.chain.first()?;
+        let token = td.qtd.token.get();
+        if token.active() {
+            return None;
+        }
+        // The data is read only after the token that announces it.
+        dma_mb(Read);
+
+        if token.halted() && token.ran_out_of_tries() && !transfer.cancelled {
+            self.strikes += 1;
+            if self.strikes < Self::MAX_STRIKES {
+                // The controller leaves a halted overlay alone, so this edit is safe while linked.
+                td.qtd.token.set(token.armed());
+                dma_mb(Write);
+                self.qh.overlay.token.set(token.armed());
+                return None;
+            }
+        }
+        self.strikes = 0;
+        transfer.moved = transfer.moved.saturating_add(td.moved(token));
+
+        let mut status = Ok(());
+        if token.halted() {
+            status = Err(token.error());
+            // A stall leaves nothing in the translator, and some hubs stop isochronous traffic if
+            // they are told to clear it even so.
+            if status != Err(EPIPE) {
+                self.translator.clear(&transfer.job);
+            }
+            self.flow = Flow::Stopped;
+            transfer.chain.recycle_all(spares);
+        } else {
+            match (td.fell_short(token), transfer.chain.after_short) {
+                (false, _) | (_, AfterShort::Impossible) => transfer.chain.recycle_first(spares),
+                (true, AfterShort::StatusStage) => transfer.chain.recycle_all_but_last(spares),
+                (true, AfterShort::NextTransfer) => transfer.chain.recycle_all(spares),
+                (true, AfterShort::Stop) => {
+                    self.flow = Flow::Stopped;
+                    transfer.chain.recycle_all(spares);
+                }
+            }
+        }
+
+        if transfer.chain.first().is_none() {
+            self.transfers.pop_front()?.finish(status, spares);
+        }
+        Some(())
+    }
+
+    /// How far the controller has got, or `None` if it has nothing to work on here.
+    pub(super) fn progress(&self) -> Option<Progress> {
+        let token = self.qh.overlay.token.get();
+        let may_move = self.flow == Flow::Running && !self.is_empty() && !token.halted();
+        may_move.then(|| Progress(self.qh.current.get(), token))
+    }
+
+    /// Gives back the cancelled transfers. The QH must be unlinked, and collected since.
+    pub(super) fn remove_cancelled(&mut self, spares: &mut Spares) {
+        if !self.transfers.iter().any(|transfer| transfer.cancelled) {
+            return;
+        }
+
+        if let Some(first) = self.transfers.front_mut().filter(|first| first.cancelled) {
+            self.strikes = 0;
+            // A qTD is written back only when it ends. Until then the overlay has the true count.
+            let token = self.qh.overlay.token.get();
+            if let Some(td) = first.chain.first().filter(|_| token.active()) {
+                first.moved = first.moved.saturating_add(td.moved(token));
+                self.qh.overlay.token.set(token.with_active(false));
+                self.translator.clear(&first.job);
+            }
+        }
+
+        self.transfers.filter_map(|transfer| {
+            if !transfer.cancelled {
+                return Some(transfer);
+            }
+            // usbcore has its own status for an URB that it asked for.
+            transfer.finish(Err(ESHUTDOWN), spares);
+            None
+        });
+
+        let later = self.transfers.iter().skip(1).filter_map(Transfer::start);
+        let followers = Iterator::chain(later, [Link::to_qtd(&self.dummy)]);
+        for (transfer, following) in self.transfers.iter().zip(followers) {
+            transfer.chain.link(following, spares);
+        }
+    }
+
+    /// Whether the next packet is DATA1. A queue with transfers may change that at any time.
+    pub(super) fn toggle(&self) -> bool {
+        self.qh.overlay.token.get().toggle()
+    }
+
+    /// Makes the next packet DATA0. The QH must be unlinked.
+    pub(super) fn reset_toggle(&mut self) {
+        let token = &self.qh.overlay.token;
+        token.set(token.get().with_toggle(false));
+    }
+
+    /// Points the overlay at the first transfer. The QH must be unlinked.
+    pub(super) fn prepare(&mut self) {
+        let overlay = &self.qh.overlay;
+        let token = overlay.token.get();
+        let first = self
+            .transfers
+            .front()
+            .and_then(|transfer| transfer.chain.first());
+        match first {
+            // The controller was in the middle of this qTD, whose followers may have changed.
+            Some(td) if token.active() => {
+                overlay.next.set(td.qtd.next.get());
+                overlay.after_short.set(td.qtd.after_short.get());
+            }
+            _ => {
+                overlay
+                    .next
+                    .set(Link::to_qtd(first.map_or(&self.dummy, |td| &td.qtd)));
+                overlay.after_short.set(Link::END);
+                // These two bits are the endpoint's state, and outlast any qTD.
+                let kept = Token::zeroed()
+                    .with_toggle(token.toggle())
+                    .with_ping(token.ping());
+                overlay.token.set(kept);
+            }
+        }
+        self.flow = Flow::Running;
+    }
+
+    /// The qTDs of all transfers, and then the dummy.
+    #[cfg(kunit)]
+    pub(super) fn qtds(&self) -> impl Iterator<Item = &Block<Qtd>> {
+        let tds = self
+            .transfers
+            .iter()
+            .flat_map(|transfer| transfer.chain.iter());
+        Iterator::chain(tds.map(|td| &td.qtd), [&self.dummy])
+    }
+}

@@ -1,0 +1,151 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! All timed events of a controller, on its one hardware timer.
+
+use kernel::time::Delta;
+
+use crate::hcd::time::Time;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Event {
+    /// See whether the async schedule has followed its enable bit.
+    PollAsync,
+    /// The same for the periodic schedule.
+    PollPeriodic,
+    /// See whether a dying controller has halted.
+    PollHalt,
+    /// The frame in which an interrupt QH was unlinked is over.
+    PeriodicUnlinked,
+    /// See whether an unlinked async QH has come to rest.
+    Resample,
+    /// An interrupt QH has stayed empty.
+    PeriodicEmpty,
+    /// An async QH has stayed empty.
+    AsyncEmpty,
+    /// The doorbell has not been answered.
+    DoorbellWatchdog,
+    /// The periodic schedule has stayed empty.
+    StopPeriodic,
+    /// The async schedule has stayed empty.
+    StopAsync,
+    /// Look for work whose interrupt was lost.
+    Rescan,
+}
+
+/// Every event in the order of its definition, with its delay in microseconds.
+const DELAYS: [(Event, i64); 11] = [
+    (Event::PollAsync, 1_000),
+    (Event::PollPeriodic, 1_000),
+    (Event::PollHalt, 1_000),
+    (Event::PeriodicUnlinked, 1_125),
+    (Event::Resample, 2_000),
+    (Event::PeriodicEmpty, 5_000),
+    (Event::AsyncEmpty, 6_000),
+    (Event::DoorbellWatchdog, 10_000),
+    (Event::StopPeriodic, 10_000),
+    (Event::StopAsync, 15_000),
+    (Event::Rescan, 100_000),
+];
+
+/// How late an event may be, which lets the kernel merge wake-ups. None is ever early.
+pub(super) const SLACK: Delta = Delta::from_millis(1);
+
+impl Event {
+    pub(super) fn delay(self) -> Delta {
+        Delta::from_micros(DELAYS[self as usize].1)
+    }
+
+    fn bit(self) -> u16 {
+        1 << self as u16
+    }
+}
+
+/// A clock with one alarm.
+pub(super) trait Clock {
+    fn now(&self) -> Time;
+
+    /// Replaces the alarm. `None` turns it off.
+    fn set_alarm(&self, deadline: Option<Time>);
+}
+
+pub(super) struct Timer {
+    pending: u16,
+    /// Meaningful for the pending events.
+    deadlines: [Time; DELAYS.len()],
+    alarm: Option<Time>,
+    /// Whether `alarm` may no longer be the earliest deadline.
+    changed: bool,
+}
+
+impl Timer {
+    pub(super) const fn new() -> Self {
+        Self {
+            pending: 0,
+            deadlines: [Time::BOOT; DELAYS.len()],
+            alarm: None,
+            changed: false,
+        }
+    }
+
+    pub(super) fn is_pending(&self, event: Event) -> bool {
+        self.pending & event.bit() != 0
+    }
+
+    /// Has `event` happen after its delay from now, even if it was due earlier.
+    pub(super) fn restart(&mut self, event: Event, clock: &impl Clock) {
+        self.cancel(event);
+        self.request(event, clock.now() + event.delay());
+    }
+
+    /// Has `event` happen at `deadline`, unless it is pending already.
+    pub(super) fn request(&mut self, event: Event, deadline: Time) {
+        if !self.is_pending(event) {
+            self.pending |= event.bit();
+            self.deadlines[event as usize] = deadline;
+            self.changed = true;
+        }
+    }
+
+    pub(super) fn cancel(&mut self, event: Event) {
+        self.changed |= self.is_pending(event);
+        self.pending &= !event.bit();
+    }
+
+    pub(super) fn cancel_all(&mut self) {
+        self.pending = 0;
+        self.changed = true;
+    }
+
+    /// Notes that the alarm has gone off, and so is no longer set.
+    pub(super) fn rang(&mut self) {
+        self.alarm = None;
+        self.changed = true;
+    }
+
+    /// Takes the earliest event that is due at `now`.
+    pub(super) fn take_due(&mut self, now: Time) -> Option<Event> {
+        let (event, _) = self.earliest().filter(|(_, deadline)| *deadline <= now)?;
+        self.cancel(event);
+        Some(event)
+    }
+
+    /// Sets the alarm to the earliest deadline. Follows each batch of changes.
+    #[inline]
+    pub(super) fn commit(&mut self, clock: &impl Clock) {
+        if self.changed {
+            self.changed = false;
+            let earliest = self.earliest().map(|(_, deadline)| deadline);
+            if earliest != self.alarm {
+                self.alarm = earliest;
+                clock.set_alarm(earliest);
+            }
+        }
+    }
+
+    fn earliest(&self) -> Option<(Event, Time)> {
+        let events = DELAYS.iter().map(|(event, _)| *event).zip(self.deadlines);
+        events
+            .filter(|(event, _)| self.is_pending(*event))
+            .min_by_key(|(_, deadline)| *deadline)
+    }
+}
