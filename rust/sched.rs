@@ -139,3 +139,115 @@ impl<M: DerefMut<Target = [Cost]>> Budget<M> {
         }
     }
 }
+
+#[cfg(kunit)]
+#[kernel::macros::kunit_tests(usb_sched)]
+mod tests {
+    use kernel::prelude::{
+        KVec,
+        Result,
+        ENOSPC,
+        GFP_KERNEL, //
+    };
+
+    use super::*;
+
+    fn budget() -> Result<Budget<KVec<Cost>>> {
+        Ok(Budget::new(KVec::from_elem(
+            Cost::ZERO,
+            HORIZON.into(),
+            GFP_KERNEL,
+        )?))
+    }
+
+    /// Whether the controller serves a placement in a microframe, going by what it is told.
+    fn serves(placement: Placement, microframe: u16) -> bool {
+        microframe / 8 % placement.frame_period() == placement.first_frame()
+            && placement.start_mask() & (1 << (microframe % 8)) != 0
+    }
+
+    #[test]
+    fn periods_round_down() {
+        let periods = [0, 1, 3, 8, 1000, 2048, 8192].map(|asked| Period::at_most(asked).0);
+        assert_eq!(periods, [1, 1, 2, 8, 512, 2048, 2048]);
+    }
+
+    #[test]
+    fn costs_allow_for_bit_stuffing() {
+        let micros = |size, transactions| Cost::interrupt(size, transactions).as_micros_ceil();
+        assert_eq!([micros(0, 1), micros(512, 1), micros(1024, 3)], [1, 11, 63]);
+        assert!(Cost::interrupt(u16::MAX, u8::MAX) > Cost::PERIODIC_LIMIT);
+    }
+
+    #[test]
+    fn every_phase_of_every_period_can_be_had() -> Result {
+        // Two of these never share a microframe.
+        let cost = Cost::interrupt(1024, 3);
+        for microframes in [1, 2, 4, 8, 16, 256] {
+            let (mut budget, period) = (budget()?, Period::at_most(microframes));
+            for _ in 0..microframes {
+                assert!(budget.reserve(period, cost).is_ok());
+            }
+            let room = Cost::PERIODIC_LIMIT - cost;
+            assert_eq!(budget.reserve(period, cost), Err(Full { room }));
+            assert!(budget.room.iter().all(|left| *left == room));
+        }
+        Ok(())
+    }
+
+    #[test]
+    fn newcomer_gets_the_emptiest_phase() -> Result {
+        let mut budget = budget()?;
+        let mut mask = |microframes, size| {
+            let reserved = budget.reserve(Period::at_most(microframes), Cost::interrupt(size, 1));
+            reserved
+                .map(|held| held.placement().start_mask())
+                .map_err(|_| ENOSPC)
+        };
+        assert_eq!(
+            [mask(2, 512)?, mask(4, 64)?, mask(8, 8)?, mask(1, 8)?],
+            [0x55, 0x22, 0x08, 0xff]
+        );
+        Ok(())
+    }
+
+    #[test]
+    fn books_match_the_masks_through_arrivals_and_departures() -> Result {
+        let mut budget = budget()?;
+        let mut held: [Option<Reservation>; 24] = Default::default();
+        let (mut seed, mut refusals) = (1_u32, 0);
+        let mut random = |range: u32| {
+            seed = seed.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
+            (seed >> 16) % range
+        };
+
+        for _ in 0..200 {
+            let slot = &mut held[random(24) as usize];
+            if let Some(reservation) = slot.take() {
+                budget.release(reservation);
+            }
+            let cost = Cost::interrupt(random(1025) as u16, 1 + random(3) as u8);
+            *slot = budget.reserve(Period::at_most(1 << random(12)), cost).ok();
+            refusals += u32::from(slot.is_none());
+
+            for microframe in (0..32).map(|_| random(HORIZON.into()) as u16) {
+                let served = held
+                    .iter()
+                    .flatten()
+                    .filter(|held| serves(held.placement, microframe));
+                let used = served.fold(Cost::ZERO, |sum, held| sum + held.cost);
+                assert_eq!(
+                    used + budget.room[usize::from(microframe)],
+                    Cost::PERIODIC_LIMIT
+                );
+            }
+        }
+        assert!(refusals != 0);
+
+        held.into_iter()
+            .flatten()
+            .for_each(|reservation| budget.release(reservation));
+        assert!(budget.room.iter().all(|room| *room == Cost::PERIODIC_LIMIT));
+        Ok(())
+    }
+}

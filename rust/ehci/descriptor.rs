@@ -218,3 +218,38 @@ impl Qh {
         self.overlay.make_inert();
     }
 }
+
+#[cfg(kunit)]
+#[kunit_tests(usb_ehci_descriptor)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn halts_are_told_apart() {
+        // Bits 11:10 are the tries left, and bit 8 makes it an IN.
+        for (token, error, is_retried) in [
+            (0x0d40, EPIPE, false),
+            (0x0548, EPIPE, false),
+            (0x0d50, EOVERFLOW, false),
+            (0x0158, EOVERFLOW, false),
+            (0x0d44, EPROTO, false),
+            (0x0c44, EPIPE, false),
+            (0x0064, EPROTO, false),
+            (0x0160, ENOSR, false),
+            (0x0060, ECOMM, false),
+            (0x0148, EPROTO, true),
+            (0x0040, EPROTO, false),
+        ] {
+            let token = Token::from_raw(token);
+            assert_eq!(
+                (token.error(), token.ran_out_of_tries()),
+                (error, is_retried)
+            );
+        }
+    }
+
+    #[test]
+    fn arming_again_keeps_the_progress() {
+        assert_eq!(Token::from_raw(0x8123_b14b).armed().into_raw(), 0x8123_bd8b);
+    }
+}

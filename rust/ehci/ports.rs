@@ -219,7 +219,7 @@ fn finish_signal(host: &Host<Ehci>, index: u8) -> Result {
     // Another thread may get there first, at either step.
     let lock_if_unchanged = || {
         Some(host.lock())
-            .filter(|state| state.phase == Phase::Running)
+            .filter(|state| matches!(state.phase, Phase::Running | Phase::Halting))
             .filter(|state| state.ports.record(index).state == signal)
     };
     let Some(state) = lock_if_unchanged() else {
@@ -311,7 +311,8 @@ pub(super) fn command(host: &Host<Ehci>, index: u8, command: PortCommand) -> Res
         PortCommand::Reset => reset(host, index),
         PortCommand::Suspend => suspend(host, index),
         PortCommand::Resume => resume(host, index),
-        PortCommand::Test(mode @ 1..=5) => test(host, index, mode),
+        // Test_Force_Enable, the fifth, is not for a halted controller.
+        PortCommand::Test(mode @ 1..=4) => test(host, index, mode),
         _ => Err(EPIPE),
     }
 }

@@ -5,8 +5,12 @@
 //! Everything here runs under the controller's lock and never waits. The hardware is behind
 //! [`Chip`] and the URBs are behind [`Job`], so the unit tests run this very code.
 
+#[cfg(kunit)]
+pub(super) mod bench;
 mod doorbell;
 mod switch;
+#[cfg(kunit)]
+mod tests;
 
 use kernel::prelude::*;
 
@@ -341,6 +345,9 @@ impl<J: Job> Schedules<J> {
 
     /// Handles an event that has come due.
     pub(super) fn handle(&mut self, chip: &impl Chip, event: Event) {
+        if self.mode != Mode::Running {
+            return;
+        }
         match event {
             Event::PollAsync | Event::StopAsync => self.switch(chip, Schedule::Async),
             Event::PollPeriodic | Event::StopPeriodic => self.switch(chip, Schedule::Periodic),

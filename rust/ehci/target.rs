@@ -134,3 +134,41 @@ impl Target {
         }
     }
 }
+
+#[cfg(kunit)]
+#[kunit_tests(usb_ehci_target)]
+mod tests {
+    use super::*;
+    use crate::ehci::schedules::bench::*;
+
+    fn words(target: Target) -> Result<(u32, u32)> {
+        Ok((
+            target.characteristics()?.into(),
+            target.capabilities()?.into(),
+        ))
+    }
+
+    #[test]
+    fn qh_words_match_the_specification() {
+        assert_eq!(words(bulk()), Ok((0x4200_2105, 0x4000_0000)));
+        assert_eq!(
+            words(interrupt(1 << 11 | 600, 1)),
+            Ok((0x0258_2105, 0x8000_0000))
+        );
+        assert_eq!(words(split_bulk()), Ok((0x0040_0105, 0x4182_0000)));
+
+        let low_speed_control = Target {
+            endpoint: EndpointDescriptor {
+                packet_size: 8,
+                ..Default::default()
+            },
+            route: Route::Split {
+                hub: 127,
+                port: 1,
+                low_speed: true,
+            },
+            ..bulk()
+        };
+        assert_eq!(words(low_speed_control), Ok((0x0808_5005, 0x40ff_0000)));
+    }
+}

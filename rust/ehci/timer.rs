@@ -149,3 +149,77 @@ impl Timer {
             .min_by_key(|(_, deadline)| *deadline)
     }
 }
+
+#[cfg(kunit)]
+#[kernel::macros::kunit_tests(usb_ehci_timer)]
+mod tests {
+    use super::*;
+    use crate::ehci::schedules::bench::World;
+
+    fn at(micros: i64) -> Time {
+        Time::BOOT + Delta::from_micros(micros)
+    }
+
+    #[test]
+    fn each_event_comes_once_and_never_early() {
+        let (mut timer, clock) = (Timer::new(), World::default());
+        for (event, micros) in DELAYS {
+            clock.set_time(7);
+            timer.restart(event, &clock);
+            assert_eq!(timer.take_due(at(7 + micros - 1)), None);
+            assert_eq!(timer.take_due(at(7 + micros)), Some(event));
+            assert_eq!(timer.take_due(at(1_000_000)), None);
+        }
+    }
+
+    #[test]
+    fn alarm_follows_the_earliest_deadline() {
+        let (mut timer, clock) = (Timer::new(), World::default());
+        timer.restart(Event::StopAsync, &clock);
+        // The shorter delay ends later.
+        clock.set_time(14_500);
+        timer.restart(Event::PollAsync, &clock);
+        timer.commit(&clock);
+        assert_eq!(clock.alarm.get(), Some(at(15_000)));
+
+        timer.cancel(Event::StopAsync);
+        timer.commit(&clock);
+        assert_eq!(clock.alarm.get(), Some(at(15_500)));
+
+        timer.cancel(Event::PollAsync);
+        timer.commit(&clock);
+        assert_eq!(clock.alarm.get(), None);
+    }
+
+    #[test]
+    fn only_a_restart_moves_a_deadline() {
+        let (mut timer, clock) = (Timer::new(), World::default());
+        timer.request(Event::Resample, at(10));
+        timer.request(Event::Resample, at(20));
+        timer.commit(&clock);
+        assert_eq!(clock.alarm.get(), Some(at(10)));
+        timer.restart(Event::Resample, &clock);
+        timer.commit(&clock);
+        assert_eq!(clock.alarm.get(), Some(at(2_000)));
+    }
+
+    #[test]
+    fn late_alarm_delivers_in_order() {
+        let (mut timer, clock) = (Timer::new(), World::default());
+        timer.request(Event::Rescan, at(1));
+        timer.restart(Event::PollHalt, &clock);
+        let due = [(); 3].map(|()| timer.take_due(at(5_000)));
+        assert_eq!(due, [Some(Event::Rescan), Some(Event::PollHalt), None]);
+    }
+
+    #[test]
+    fn early_alarm_is_set_again() {
+        let (mut timer, clock) = (Timer::new(), World::default());
+        timer.restart(Event::Resample, &clock);
+        timer.commit(&clock);
+        clock.alarm.set(None);
+        timer.rang();
+        timer.commit(&clock);
+        assert_eq!(clock.alarm.get(), Some(at(2_000)));
+    }
+}

@@ -383,3 +383,170 @@ impl Draft {
         })
     }
 }
+
+#[cfg(kunit)]
+#[kunit_tests(usb_ehci_transfer)]
+mod tests {
+    use super::*;
+    use crate::ehci::schedules::bench::*;
+
+    const WRITE: Order = Order {
+        direction: Direction::Out,
+        ..READ
+    };
+
+    /// The tokens and the pages of a transfer's qTDs, as the controller finds them.
+    fn lay_out(
+        order: Order,
+        max_packet: u16,
+        spans: &[(u64, u32)],
+    ) -> Result<KVec<(Token, [u32; Qtd::PAGES])>> {
+        let mut target = bulk();
+        target.endpoint.packet_size = max_packet;
+        let mut found = KVec::new();
+        Bench::run(|bench, _| {
+            let pipe = bench.open(target)?;
+            bench.submit_spans(pipe, 0, order, spans)?;
+            let mut link = bench.qh(pipe)?.overlay.next.get();
+            loop {
+                let qtd = bench
+                    .qtds(pipe)
+                    .find(|qtd| Link::to_qtd(qtd) == link)
+                    .ok_or(EFAULT)?;
+                if qtd.token.get() == Token::INERT {
+                    return Ok(());
+                }
+                found.push(
+                    (qtd.token.get(), qtd.pages.each_ref().map(|page| page.get())),
+                    GFP_KERNEL,
+                )?;
+                link = qtd.next.get();
+            }
+        })?;
+        Ok(found)
+    }
+
+    fn has_tokens(order: Order, max_packet: u16, spans: &[(u64, u32)], tokens: &[u32]) -> bool {
+        lay_out(order, max_packet, spans).is_ok_and(|qtds| {
+            qtds.iter()
+                .map(|(token, _)| token.into_raw())
+                .eq(tokens.iter().copied())
+        })
+    }
+
+    #[test]
+    fn qtds_cover_the_buffer_in_whole_packets() -> Result {
+        const START: u32 = 0x7000;
+
+        for max_packet in [8, 512, 1000, 1024] {
+            for offset in [0, 1, 511, 512, 4095] {
+                for len in [1, 4096, 16384, 20479, 20480, 20481, 100_000] {
+                    let qtds = lay_out(READ, max_packet, &[((START + offset).into(), len)])?;
+                    let mut next = START + offset;
+                    for (index, (token, pages)) in qtds.iter().enumerate() {
+                        let (bytes, is_last) = (token.bytes_left().get(), index == qtds.len() - 1);
+                        let used = (next % 4096 + bytes).div_ceil(4096);
+                        assert!(pages[0] == next && used <= 5);
+                        assert!((1..used).all(|n| pages[n as usize] == (next / 4096 + n) * 4096));
+                        assert!(is_last || (bytes % u32::from(max_packet) == 0 && used == 5));
+                        assert_eq!(token.interrupt(), is_last);
+                        next += bytes;
+                    }
+                    assert_eq!(next, START + offset + len);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    #[test]
+    fn spans_share_a_qtd_only_at_page_boundaries() -> Result {
+        let spans = [
+            (0x1e00, 512),
+            (0x9000, 8192),
+            (0x4000, 512),
+            (0x5000, 4096),
+            (0x7200, 13),
+        ];
+        let qtds = lay_out(READ, 512, &spans)?;
+        let expected = [
+            (9216, [0x1e00, 0x9000, 0xa000, 0x4000, 0]),
+            (4096, [0x5000, 0, 0, 0, 0]),
+            (13, [0x7200, 0, 0, 0, 0]),
+        ];
+        assert!(qtds
+            .iter()
+            .map(|(token, pages)| (token.bytes_left().get(), *pages))
+            .eq(expected));
+        Ok(())
+    }
+
+    #[test]
+    fn impossible_buffers_are_refused() {
+        assert!(lay_out(READ, 512, &[(0x1000, 100), (0x3000, 512)]).is_err_and(|e| e == EINVAL));
+        assert!(lay_out(READ, 512, &[(0xffff_f000, 8192)]).is_err_and(|e| e == EINVAL));
+        assert!(lay_out(READ, 0, &[(0x1000, 8)]).is_err_and(|e| e == EINVAL));
+        assert!(lay_out(READ, 1025, &[(0x1000, 8)]).is_err_and(|e| e == EINVAL));
+    }
+
+    #[test]
+    fn zero_packet_follows_only_a_full_one() {
+        let order = Order {
+            zero_packet: true,
+            ..WRITE
+        };
+        assert!(has_tokens(
+            order,
+            512,
+            &[(0x1000, 1024)],
+            &[0x0400_0c80, 0x0000_8c80]
+        ));
+        assert!(has_tokens(order, 512, &[(0x1000, 1023)], &[0x03ff_8c80]));
+        assert!(has_tokens(order, 512, &[], &[0x0000_8c80]));
+        assert!(has_tokens(WRITE, 512, &[(0x1000, 1024)], &[0x0400_8c80]));
+    }
+
+    #[test]
+    fn control_stages_have_their_pids_and_toggles() {
+        const SETUP: u32 = 0x0008_0e80;
+
+        let setup = Some(Span::made_up(0x100, 8));
+        let (read, write) = (Order { setup, ..READ }, Order { setup, ..WRITE });
+        assert!(has_tokens(write, 64, &[], &[SETUP, 0x8000_8d80]));
+        assert!(has_tokens(
+            write,
+            64,
+            &[(0x1000, 64)],
+            &[SETUP, 0x8040_0c80, 0x8000_8d80]
+        ));
+        assert!(has_tokens(
+            read,
+            8,
+            &[(0x1000, 18)],
+            &[SETUP, 0x8012_0d80, 0x8000_8c80]
+        ));
+        // The first data qTD has 319 packets, so the second starts with DATA0.
+        let long = [SETUP, 0xcfc0_0d80, 0x0040_0d80, 0x8000_8c80];
+        assert!(has_tokens(read, 64, &[(0x1001, 20480)], &long));
+    }
+
+    #[test]
+    fn qtds_are_used_again() -> Result {
+        Bench::run(|bench, _| {
+            let pipe = bench.open(bulk())?;
+            let mut seen = KVec::new();
+            for _ in 0..20 {
+                bench.submit(pipe, 0, 512)?;
+                for address in bench.qtds(pipe).map(|qtd| qtd.address()) {
+                    if !seen.contains(&address) {
+                        seen.push(address, GFP_KERNEL)?;
+                    }
+                }
+                bench.complete(pipe, 512)?;
+                assert_eq!(bench.spares().unused.len(), 1);
+            }
+            assert_eq!(seen.len(), 2);
+            Ok(())
+        })
+    }
+}
