@@ -509,6 +509,7 @@ impl Controller for Ehci {
             msi: self.profile.msi,
             msix_vectors: 0,
             power_management: true,
+            wakes: false,
             // The release number of USB, the frame length adjustment and the ports that can wake.
             registers: vec![ConfigRegister {
                 offset: 0x60,

@@ -31,6 +31,8 @@ pub struct Function {
     pub msix_vectors: u16,
     /// Whether there is a power management capability.
     pub power_management: bool,
+    /// Whether that capability offers PME from D3hot. See [`ConfigSpace::signal_wake`].
+    pub wakes: bool,
     /// Registers of the controller's own, between 0x40 and 0xbf.
     pub registers: Vec<ConfigRegister>,
 }

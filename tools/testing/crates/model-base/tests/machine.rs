@@ -33,6 +33,7 @@ impl Controller for Bell {
             msi: true,
             msix_vectors: 4,
             power_management: true,
+            wakes: false,
             registers: Vec::new(),
         }
     }

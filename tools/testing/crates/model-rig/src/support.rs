@@ -19,11 +19,14 @@ pub enum Feature {
     HighBuffers,
     /// Root ports that suspend, and that a device can wake.
     RemoteWake,
+    /// Runtime suspend of the controller itself.
+    ControllerSuspend,
 }
 
 pub(crate) fn features(driver: Driver, hcd: Hcd) -> &'static [Feature] {
     use Feature::{
-        HighBuffers, Isochronous, RemoteWake, SplitInterrupt, Streams, UnalignedScatter,
+        ControllerSuspend, HighBuffers, Isochronous, RemoteWake, SplitInterrupt, Streams,
+        UnalignedScatter,
     };
 
     match (driver, hcd) {
@@ -34,6 +37,7 @@ pub(crate) fn features(driver: Driver, hcd: Hcd) -> &'static [Feature] {
             UnalignedScatter,
             HighBuffers,
             RemoteWake,
+            ControllerSuspend,
         ],
         (Driver::C, Hcd::Ehci) => &[Isochronous, SplitInterrupt, RemoteWake],
         (Driver::Rust, Hcd::Xhci) => &[SplitInterrupt, UnalignedScatter, HighBuffers],

@@ -372,6 +372,10 @@ impl Xhci {
                 self.registers.port_changed = true;
             }
         }
+        let asleep = board.config.power_state() == PowerState::D3Hot;
+        if asleep && self.chip.ports.iter().any(RootPort::wants_wake) {
+            board.config.signal_wake();
+        }
         if link_error.is_some() || self.chip.ports.iter().any(RootPort::is_resetting) {
             self.chip.wake_at(board.now() + 8);
         }
@@ -487,6 +491,7 @@ impl Controller for Xhci {
                 _ => 0,
             },
             power_management: true,
+            wakes: true,
             registers: vec![serial_bus_release],
         }
     }

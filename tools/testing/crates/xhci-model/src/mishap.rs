@@ -23,6 +23,12 @@ pub enum Mishap {
     Link(u8, LinkError),
 }
 
+impl Mishap {
+    /// [`Fault::Nonsense`](model_base::Fault::Nonsense) makes another kind of event from each seed
+    /// below this.
+    pub const KINDS_OF_NONSENSE: u64 = 12;
+}
+
 /// How a SuperSpeed link fails.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LinkError {
@@ -57,10 +63,10 @@ impl Mishaps {
     }
 }
 
-/// An event that refers to nothing which the driver has queued. Seeds that differ modulo 12 give
-/// different kinds. `live` is an enabled endpoint and `unused_slot` a slot that is not enabled.
+/// An event that refers to nothing which the driver has queued. `live` is an enabled endpoint, and
+/// `unused_slot` a slot that is not enabled.
 pub(crate) fn nonsense(seed: u64, live: EndpointName, unused_slot: u8) -> Trb {
-    let noise = (seed + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let noise = seed.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     let wild = noise | (1 << 63);
     let transfer = |pointer, slot, id| {
         Trb::event(EventKind::Transfer, pointer, Completion::Success)
@@ -68,7 +74,7 @@ pub(crate) fn nonsense(seed: u64, live: EndpointName, unused_slot: u8) -> Trb {
             .with_endpoint(id)
     };
     let other = |kind, parameter| Trb::event(kind, parameter, Completion::Success);
-    match seed % 12 {
+    match seed % Mishap::KINDS_OF_NONSENSE {
         0 => transfer(wild, 0, 1),
         1 => transfer(wild, unused_slot, 1),
         2 => transfer(wild, live.slot, 0),

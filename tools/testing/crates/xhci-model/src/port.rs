@@ -25,7 +25,10 @@ const RESET_CHANGE: u32 = 1 << 21;
 const LINK_CHANGE: u32 = 1 << 22;
 const CHANGES: u32 = 0x7f << 17;
 const COLD_ATTACH: u32 = 1 << 24;
-const WAKE_ENABLES: u32 = 7 << 25;
+const WAKE_ON_CONNECT: u32 = 1 << 25;
+const WAKE_ON_DISCONNECT: u32 = 1 << 26;
+const WAKE_ON_OVER_CURRENT: u32 = 1 << 27;
+const WAKE_ENABLES: u32 = WAKE_ON_CONNECT | WAKE_ON_DISCONNECT | WAKE_ON_OVER_CURRENT;
 const WARM_RESET: u32 = 1 << 31;
 
 const U0: u32 = 0;
@@ -212,6 +215,24 @@ impl RootPort {
         self.loss_reported &= self.is_lost();
     }
 
+    /// Whether the port has something for which a controller in D3 must be woken.
+    pub fn wants_wake(&self) -> bool {
+        let connection = if self.is_connected() {
+            WAKE_ON_CONNECT
+        } else {
+            WAKE_ON_DISCONNECT
+        };
+        let wakes = |change, enable| self.changes & change != 0 && self.wake_enables & enable != 0;
+        matches!(
+            self.link,
+            Link::Resuming {
+                by_device: true,
+                ..
+            }
+        ) || wakes(CONNECT_CHANGE, connection)
+            || wakes(OVER_CURRENT_CHANGE, WAKE_ON_OVER_CURRENT)
+    }
+
     fn is_lost(&self) -> bool {
         !self.is_connected()
     }
@@ -353,6 +374,9 @@ impl RootPort {
     fn start_reset(&mut self, wires: &mut Port, time: Duration, warm: bool) {
         let recovers = warm && matches!(self.link, Link::Failed(_) | Link::Empty);
         if !self.is_resetting() && (self.is_connected() || recovers) {
+            if recovers && wires.device().is_some() {
+                self.changes |= CONNECT_CHANGE;
+            }
             wires.disable();
             self.link = Link::Resetting {
                 until: time + RESET_TIME,

@@ -33,6 +33,9 @@ const POWER_ID: u32 = 0x01;
 const POWER_VERSION_3: u32 = 3 << 16;
 const POWER_STATE: u32 = 3;
 const NO_SOFT_RESET: u32 = 1 << 3;
+const PME_FROM_D3_HOT: u32 = 1 << 30;
+const PME_ENABLE: u32 = 1 << 8;
+const PME_STATUS: u32 = 1 << 15;
 const MSI_ID: u32 = 0x05;
 const MSI_ENABLE: u32 = 1 << 16;
 const MSI_64_BIT: u32 = 1 << 23;
@@ -90,6 +93,11 @@ impl ConfigSpace {
         }
     }
 
+    /// Sets PME_Status. There is no message for it, but Linux polls the bit once a second.
+    pub fn signal_wake(&mut self) {
+        self.set_dword(POWER_CONTROL, self.dword(POWER_CONTROL) | PME_STATUS);
+    }
+
     pub(crate) fn reset(&mut self) {
         let function = self.function.clone();
         let ids = (u32::from(function.device) << 16) | u32::from(function.vendor);
@@ -116,8 +124,14 @@ impl ConfigSpace {
             self.define(MSI + 12, 0, 0xffff);
         }
         if function.power_management {
-            self.add_capability(POWER, POWER_ID | POWER_VERSION_3, 0);
-            self.define(POWER_CONTROL, NO_SOFT_RESET, POWER_STATE);
+            let if_wakes = |bits| if function.wakes { bits } else { 0 };
+            let header = POWER_ID | POWER_VERSION_3 | if_wakes(PME_FROM_D3_HOT);
+            self.add_capability(POWER, header, 0);
+            self.define(
+                POWER_CONTROL,
+                NO_SOFT_RESET,
+                POWER_STATE | if_wakes(PME_ENABLE),
+            );
         }
         for register in function.registers {
             self.define(register.offset, register.value, register.writable);
@@ -133,6 +147,9 @@ impl ConfigSpace {
     pub(crate) fn write(&mut self, offset: usize, data: &[u8]) {
         for (at, byte) in (offset..SIZE).zip(data) {
             self.bytes[at] = self.bytes[at] & !self.writable[at] | byte & self.writable[at];
+            if at == POWER_CONTROL + 1 {
+                self.bytes[at] &= !(byte & (PME_STATUS >> 8) as u8);
+            }
         }
     }
 

@@ -2,32 +2,123 @@
 
 //! Scenarios on the strict xHCI model.
 
-use harness::{Hcd, Scenario};
-use xhci_model::Xhci;
+mod death;
+mod faults;
+mod power;
 
-type Profile = model_rig::Profile<Xhci>;
+use std::thread;
 
-fn on(chip: xhci_model::Profile) -> Profile {
-    let gaps: Vec<_> = (1..=chip.port_count())
-        .filter(|&port| chip.protocol_of(port).is_none())
-        .collect();
-    let streams = chip.stream_array_log2 != 0;
-    Profile::new(Hcd::Xhci, chip.name, move || Xhci::new(chip.clone()))
-        .streams(streams)
-        .port_gaps(gaps)
+use anyhow::{Context, Result};
+use harness::{Alarm, Hcd, Machine, Scenario};
+use model_base::{Board, Fault, Model, Trigger};
+use model_rig::{Profile, Rig};
+use xhci_model::{Mishap, Profile as Chip, Xhci};
+
+/// The scenarios of `make test`. Between them they use every check once.
+const REGULAR: [&str; 4] = [
+    "xhci-model-modern-speeds",
+    "xhci-model-modern-power",
+    "xhci-model-awkward-devices",
+    "xhci-model-awkward-faults",
+];
+
+/// What a body needs of the controller.
+struct Controller<'a> {
+    chip: &'a Chip,
+    model: &'a Model<Xhci>,
+}
+
+impl Controller<'_> {
+    fn inject(&self, fault: Fault, trigger: Trigger) {
+        (self.model).with(|machine| machine.board.faults.inject(fault, trigger));
+    }
+
+    fn cause(&self, mishap: Mishap) {
+        self.model.with(|machine| machine.controller.inject(mishap));
+    }
+
+    fn wait(&self, rig: &Rig, what: &str, done: impl Fn(&Board, &Xhci) -> bool) -> Result<()> {
+        rig.bench.alarm().wait(what, agent::PATIENCE, || {
+            thread::sleep(Alarm::TICK);
+            let done = (self.model).with(|machine| done(&machine.board, &machine.controller));
+            Ok(done.then_some(()))
+        })
+    }
+
+    /// Waits until everything that was asked for has happened.
+    fn wait_for_faults(&self, rig: &Rig) -> Result<()> {
+        self.wait(rig, "the fault to happen", |board, xhci| {
+            board.faults.is_empty() && xhci.mishaps_are_over()
+        })
+    }
+}
+
+/// A part of a scenario, and its name.
+type Step = (&'static str, fn(&Rig, &Controller) -> Result<()>);
+
+fn profile(chip: &Chip) -> Profile<Xhci> {
+    let gaps = (1..=chip.port_count()).filter(|&port| chip.protocol_of(port).is_none());
+    let copy = chip.clone();
+    let profile = Profile::new(Hcd::Xhci, chip.name, move || Xhci::new(copy.clone()))
+        .streams(chip.stream_array_log2 != 0)
+        .port_gaps(gaps);
+    // A 32-bit controller must have its buffers bounced, and a 64-bit one need not.
+    match chip.name {
+        "modern" | "minimal" => profile.high_memory(),
+        _ => profile,
+    }
+}
+
+fn scenario(
+    chip: &Chip,
+    name: &str,
+    steps: Vec<Step>,
+    adjust: for<'a> fn(Machine<'a>) -> Machine<'a>,
+) -> Scenario {
+    let chip = chip.clone();
+    Scenario::new(format!("xhci-model-{}-{name}", chip.name), move |bench| {
+        profile(&chip).run(bench, adjust, |rig, model| {
+            let controller = Controller { chip: &chip, model };
+            steps.iter().try_for_each(|&(name, step)| {
+                bench.note(name);
+                step(rig, &controller).context(name)
+            })
+        })
+    })
 }
 
 pub fn scenarios() -> Vec<Scenario> {
-    let [modern, classic, minimal, awkward] = xhci_model::Profile::all().map(on);
-    // With 32-bit DMA, memory above 4 GiB shows whether the driver sets its masks.
-    let (modern, minimal) = (modern.high_memory(), minimal.high_memory());
-    let mut all = vec![
-        modern.speeds(),
-        modern.devices(),
-        modern.places().extended(),
-    ];
-    for profile in [classic, minimal, awkward] {
-        all.extend([profile.speeds(), profile.devices()].map(Scenario::extended));
+    let of_chip = |chip: Chip| {
+        let profile = profile(&chip);
+        [
+            profile.speeds(),
+            profile.places(),
+            profile.devices(),
+            scenario(&chip, "power", power::STEPS.into(), |machine| machine),
+            scenario(
+                &chip,
+                "faults",
+                [faults::STEPS, death::STEPS].concat(),
+                death::expect_splats,
+            ),
+        ]
+    };
+    let classify = |scenario: Scenario| {
+        let regular = REGULAR.contains(&scenario.name());
+        scenario.extended_if(!regular)
+    };
+    Chip::all()
+        .into_iter()
+        .flat_map(of_chip)
+        .map(classify)
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_regular_scenarios_exist() {
+        let regular = super::scenarios().into_iter().filter(|s| !s.is_extended());
+        assert_eq!(regular.count(), super::REGULAR.len());
     }
-    all
 }

@@ -363,6 +363,23 @@ fn a_restore_brings_back_the_slots_where_the_profile_can() {
 }
 
 #[test]
+fn a_connection_wakes_a_controller_in_d3_if_the_port_says_so() {
+    const WAKE_ON_CONNECT: u32 = 1 << 25;
+
+    let mut host = Host::modern();
+    host.write_port(2, WAKE_ON_CONNECT);
+    host.halt();
+    host.set_power_state(3);
+    for (port, wakes) in [(1, false), (2, true)] {
+        let device = SourceSink::new(Speed::High).boxed();
+        host.machine.board.bus.plug(&Location::root(port), device);
+        host.machine.step();
+        assert_eq!(host.take_wake(), wakes);
+    }
+    assert!(!host.take_wake());
+}
+
+#[test]
 fn a_port_has_no_further_event_until_its_changes_are_cleared() {
     let mut host = Host::modern();
     let toggle = |host: &mut Host| {

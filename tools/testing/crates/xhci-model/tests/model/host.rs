@@ -166,6 +166,14 @@ impl Host {
         self.machine.write_config(PCI_POWER_CONTROL, &[state]);
     }
 
+    /// Reads and clears PME_Status.
+    pub fn take_wake(&mut self) -> bool {
+        let mut status = [0];
+        self.machine.read_config(PCI_POWER_CONTROL + 1, &mut status);
+        self.machine.write_config(PCI_POWER_CONTROL + 1, &status);
+        status[0] & 0x80 != 0
+    }
+
     pub fn wipe_command_ring(&mut self) {
         self.memory
             .write(self.commands.base, &[0; 16 * Ring::TRBS as usize]);
