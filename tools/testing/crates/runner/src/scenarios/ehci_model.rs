@@ -25,7 +25,11 @@ impl Controller<'_> {
 
 type Body = fn(&Rig, &Controller) -> Result<()>;
 
-const EXCUSES: &[Excuse] = &[];
+/// The doorbell of another QH makes the C driver sample an active one again before 2 ms are up.
+const EXCUSES: &[Excuse] = &[Excuse {
+    rule: ehci_model::rules::ACTIVE_UNLINK,
+    source: "drivers/usb/host/ehci-q.c:1374",
+}];
 
 fn profile(chip: Chip) -> Profile<Ehci> {
     let profile = Profile::new(Hcd::Ehci, chip.name, move || Ehci::new(chip)).excusing(EXCUSES);
