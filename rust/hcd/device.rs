@@ -4,7 +4,10 @@
 
 use core::{
     num::NonZeroU16,
-    ptr, //
+    ptr::{
+        self,
+        NonNull, //
+    },
 };
 
 use kernel::{
@@ -167,6 +170,18 @@ impl Device {
         self.translator().filter(|tt| !tt.hub.is_root_hub())
     }
 
+    /// The hub port that the device is plugged into.
+    pub(crate) fn upstream(&self) -> Option<Upstream> {
+        let hub = NonNull::new(self.parent()?.0.get())?;
+        // SAFETY: By the type invariant the parent is valid.
+        unsafe { bindings::usb_get_dev(hub.as_ptr()) };
+        // INVARIANT: The reference was just taken.
+        Some(Upstream {
+            hub,
+            port: field!(self, portnum),
+        })
+    }
+
     pub(super) fn port_count(&self) -> u8 {
         u8::try_from(field!(self, maxchild)).unwrap_or(u8::MAX)
     }
@@ -174,6 +189,34 @@ impl Device {
     pub(crate) fn default_endpoint(&self) -> &Endpoint {
         // SAFETY: The endpoint is a part of this structure.
         unsafe { Endpoint::from_raw(&raw mut (*self.0.get()).ep0) }
+    }
+}
+
+/// A hub's port. Dropping this may sleep, unless the device on the port still exists.
+///
+/// # Invariants
+///
+/// This value holds a reference to `hub`, and `port` is the number of one of its ports.
+pub(crate) struct Upstream {
+    hub: NonNull<bindings::usb_device>,
+    port: u8,
+}
+
+// SAFETY: A reference to a device may be used and dropped on any thread.
+unsafe impl Send for Upstream {}
+
+impl Upstream {
+    /// Reports that a function of the USB 3 device on the port asks to be woken.
+    pub(crate) fn report_wake(&self) {
+        // SAFETY: By the type invariant. usbcore checks that the hub is still bound.
+        unsafe { bindings::usb_wakeup_notification(self.hub.as_ptr(), self.port.into()) };
+    }
+}
+
+impl Drop for Upstream {
+    fn drop(&mut self) {
+        // SAFETY: By the type invariant, the reference is ours to drop.
+        unsafe { bindings::usb_put_dev(self.hub.as_ptr()) };
     }
 }
 

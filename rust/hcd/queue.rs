@@ -4,7 +4,10 @@
 
 #![forbid(unsafe_code)]
 
-use core::mem;
+use core::{
+    mem,
+    slice, //
+};
 
 use kernel::{
     alloc::Flags,
@@ -123,15 +126,15 @@ impl<T> Queue<T> {
         (0..self.len).filter_map(|index| self.get(index))
     }
 
-    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
-        let len = self.len;
+    pub(crate) fn iter_mut(&mut self) -> IterMut<'_, T> {
         let (wrapped, first) = self
             .cells
             .split_at_mut_checked(self.head)
             .unwrap_or_default();
-        Iterator::chain(first.iter_mut(), wrapped)
-            .take(len)
-            .flatten()
+        IterMut {
+            first: first.iter_mut(),
+            wrapped: wrapped.iter_mut(),
+        }
     }
 
     /// Passes each item to `keep`, front first, and holds on to what comes back, in order.
@@ -147,6 +150,22 @@ impl<T> Queue<T> {
     /// Moves the items and the memory out.
     pub(crate) fn take(&mut self) -> Self {
         mem::replace(self, Self::new())
+    }
+}
+
+/// The items of a [`Queue`], front first.
+///
+/// Built from adaptors instead, its users' symbols would be too long for kallsyms.
+pub(crate) struct IterMut<'a, T> {
+    first: slice::IterMut<'a, Option<T>>,
+    wrapped: slice::IterMut<'a, Option<T>>,
+}
+
+impl<'a, T> Iterator for IterMut<'a, T> {
+    type Item = &'a mut T;
+
+    fn next(&mut self) -> Option<&'a mut T> {
+        self.first.next().or_else(|| self.wrapped.next())?.as_mut()
     }
 }
 

@@ -82,6 +82,7 @@ pub(crate) enum Event {
     Command(CommandEvent),
     PortChange { number: u8 },
     Controller(Code),
+    FunctionWake { slot: u8 },
     Other { kind: u8 },
 }
 
@@ -106,6 +107,7 @@ impl From<Trb> for Event {
                 number: (trb.parameter >> 24) as u8,
             },
             37 => Self::Controller(code),
+            38 if (trb.parameter >> 4) & 0xf == 1 => Self::FunctionWake { slot },
             kind => Self::Other { kind },
         }
     }

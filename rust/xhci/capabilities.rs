@@ -173,8 +173,10 @@ impl Capabilities {
     }
 
     pub(super) fn port_with_number(&self, number: u8) -> Option<Port> {
-        let mut ports = Bus::ALL.into_iter().flat_map(|bus| self.ports(bus));
-        ports.find(|port| self.port_number(*port) == Some(number))
+        Bus::ALL.into_iter().find_map(|bus| {
+            let index = self.port_numbers(bus).iter().position(|n| *n == number)? as u8;
+            Some(Port { bus, index })
+        })
     }
 
     pub(super) fn describe(&self, bus: Bus) -> Option<Description> {

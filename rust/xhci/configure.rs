@@ -35,10 +35,6 @@ fn configurable_index(endpoint: &device::Endpoint) -> Option<u8> {
     Some(EndpointId::index_of(&endpoint.descriptor())).filter(|index| *index > DEFAULT_PIPE)
 }
 
-fn last_index(set: EndpointSet) -> u8 {
-    set.iter().last().unwrap_or(DEFAULT_PIPE)
-}
-
 pub(super) fn add_endpoint(host: &Host, device: &Device, endpoint: &device::Endpoint) -> Result {
     let Some(index) = configurable_index(endpoint) else {
         return Ok(());
@@ -138,10 +134,8 @@ impl Caller<'_> {
             let mut state = self.host.lock();
             let slot = state.slots.get(id.slot).ok_or(ENODEV)?;
             self.input.begin(EndpointSet::only(id.index).0);
-            self.input.add_slot(
-                &slot.place.ok_or(EINVAL)?,
-                last_index(slot.endpoints.indices()),
-            );
+            self.input
+                .add_slot(&slot.place.ok_or(EINVAL)?, slot.endpoints.indices().last());
 
             let endpoint = slot.endpoints.get(id.index).ok_or(ENODEV)?;
             if endpoint.is_mid_transfer() {
@@ -196,7 +190,7 @@ impl Caller<'_> {
         let remaining = EndpointSet((slot.endpoints.indices().0 & !slot.to_drop.0) | added.0);
         self.input.begin(slot.to_drop.0);
         self.input
-            .add_slot(&slot.place.ok_or(EINVAL)?, last_index(remaining));
+            .add_slot(&slot.place.ok_or(EINVAL)?, remaining.last());
         for index in added.iter() {
             let endpoint = slot.to_add.get(index).ok_or(EINVAL)?;
             let dequeue = endpoint.restart_pointer();

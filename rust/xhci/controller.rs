@@ -37,6 +37,7 @@ use super::{
         CapabilityRegs,
         Regs,
         CONFIG,
+        DNCTRL,
         ERSTSZ,
         GONE,
         HCIVERSION,
@@ -288,6 +289,8 @@ pub(super) fn start(host: &Host) -> Result {
         let mut state = host.lock();
         regs.operational
             .update(CONFIG, |config| config.with_slots(host.caps.slots));
+        regs.operational
+            .update(DNCTRL, |events| events.with_function_wake(true));
         regs.set_device_table(host.memory.device_table_address());
         regs.set_command_ring(state.commands.next_pointer()?, false);
         regs.runtime

@@ -18,9 +18,12 @@ use super::{
     Host,
     State, //
 };
-use crate::ring::event::{
-    Code,
-    Event, //
+use crate::{
+    hcd::device::Upstream,
+    ring::event::{
+        Code,
+        Event, //
+    },
 };
 
 /// How many events are handled before the controller is told that their room is free.
@@ -86,6 +89,10 @@ impl State {
             }
             Event::Command(command) => self.command_completed(host, &command),
             Event::PortChange { number } => self.port_changed(host, number),
+            Event::FunctionWake { slot } => {
+                let upstream = self.slots.get(slot).and_then(|slot| slot.upstream.as_ref());
+                upstream.map(Upstream::report_wake)
+            }
             Event::Controller(Code::EVENT_RING_FULL) => {
                 host.complain(fmt!("the event ring was full\n"));
                 Some(())

@@ -80,6 +80,11 @@ register! {
         15:0 sizes => u16;
     }
 
+    /// Which notifications from devices become events.
+    pub(super) DNCTRL(u32) @ 0x14 {
+        1:1 function_wake => bool;
+    }
+
     /// The low half. The pointer reads as zero.
     pub(super) CRCR(u32) @ 0x18 {
         5:4 reserved;

@@ -33,7 +33,8 @@ use crate::{
             Device,
             DeviceId,
             HubProperties,
-            Speed, //
+            Speed,
+            Upstream, //
         },
         hub::{
             Bus,
@@ -63,6 +64,17 @@ impl EndpointSet {
 
     pub(super) fn contains(self, index: u8) -> bool {
         self.0 & Self::only(index).0 != 0
+    }
+
+    fn len(self) -> usize {
+        self.0.count_ones() as usize
+    }
+
+    /// The value for a slot's Context Entries.
+    pub(super) fn last(self) -> u8 {
+        self.0
+            .checked_ilog2()
+            .map_or(DEFAULT_PIPE, |index| index as u8)
     }
 
     pub(super) fn iter(self) -> impl Iterator<Item = u8> {
@@ -118,6 +130,8 @@ pub(super) struct Slot {
     output: DeviceContext,
     /// Known from the first Address Device on.
     pub(super) place: Option<SlotContext>,
+    /// Whom to tell when the device asks to be woken.
+    pub(super) upstream: Option<Upstream>,
     pub(super) endpoints: EndpointTable,
     /// What the next Configure Endpoint opens. The controller has not seen these yet.
     pub(super) to_add: EndpointTable,
@@ -138,6 +152,7 @@ impl Slot {
                 size: host.caps.context_size,
             },
             place: None,
+            upstream: None,
             endpoints,
             to_add: EndpointTable::default(),
             to_drop: EndpointSet::default(),
@@ -194,14 +209,11 @@ impl Slots {
 
     /// The number of endpoints, open or about to be.
     pub(super) fn endpoint_count(&self) -> usize {
-        let tables = self
-            .0
-            .iter()
-            .flatten()
-            .flat_map(|slot| [&slot.endpoints, &slot.to_add]);
-        tables
-            .map(|table| table.indices().0.count_ones() as usize)
-            .sum()
+        let mut count = 0;
+        for slot in self.0.iter().flatten() {
+            count += slot.endpoints.indices().len() + slot.to_add.indices().len();
+        }
+        count
     }
 
     /// Gives back every URB, once the controller has halted.
@@ -354,6 +366,7 @@ impl Caller<'_> {
         let mut state = host.lock();
         if let Some(slot) = state.slots.get(id) {
             slot.owner = None;
+            slot.upstream = None;
             slot.endpoints
                 .iter_mut()
                 .for_each(|endpoint| endpoint.close());
@@ -399,6 +412,7 @@ impl Caller<'_> {
             if result.is_ok() {
                 slot.stage = goal;
                 slot.place = Some(place);
+                slot.upstream = device.upstream();
                 slot.endpoints.get(DEFAULT_PIPE).ok_or(ENODEV)?.context = context;
                 device.set_address(slot.output.device_address());
             }
@@ -451,14 +465,7 @@ impl Caller<'_> {
                 ..slot.place.ok_or(EINVAL)?
             };
             self.input.begin(0);
-            self.input.add_slot(
-                &place,
-                slot.endpoints
-                    .indices()
-                    .iter()
-                    .last()
-                    .unwrap_or(DEFAULT_PIPE),
-            );
+            self.input.add_slot(&place, slot.endpoints.indices().last());
             place
         };
         match host.caps.version < VERSION_0_96 {

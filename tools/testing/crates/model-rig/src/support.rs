@@ -40,7 +40,7 @@ pub(crate) fn features(driver: Driver, hcd: Hcd) -> &'static [Feature] {
             ControllerSuspend,
         ],
         (Driver::C, Hcd::Ehci) => &[Isochronous, SplitInterrupt, RemoteWake],
-        (Driver::Rust, Hcd::Xhci) => &[SplitInterrupt, UnalignedScatter, HighBuffers],
+        (Driver::Rust, Hcd::Xhci) => &[SplitInterrupt, UnalignedScatter, HighBuffers, RemoteWake],
         (Driver::Rust, Hcd::Ehci) => &[],
     }
 }
