@@ -239,12 +239,11 @@ impl State {
 fn run(host: &Host<Ehci>) -> Result {
     host.lock().enter(host, Phase::Running)?;
     await_hardware(|| !host.regs.status().halted())
-        .inspect_err(|_| dev_err!(host.device(), "the controller does not start\n"))
 }
 
 pub(super) fn start(host: &Host<Ehci>) -> Result {
     // Some chips see no device unless they run before they get the ports.
-    run(host)?;
+    run(host).inspect_err(|_| dev_err!(host.device(), "the controller does not start\n"))?;
     host.without_port_resets(|| {
         host.regs.route_ports(true);
         fsleep(ROUTING_TIME);
@@ -314,7 +313,10 @@ pub(super) fn suspend_bus(host: &Host<Ehci>) -> Result {
 }
 
 pub(super) fn resume_bus(host: &Host<Ehci>) -> Result {
-    run(host)?;
+    if run(host).is_err() {
+        host.lock().die(host, "the controller does not start again");
+        return Err(ESHUTDOWN);
+    }
     ports::resume_all(host);
     Ok(())
 }

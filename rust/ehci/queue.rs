@@ -264,7 +264,8 @@ impl<J: Job> TransferQueue<J> {
     /// How far the controller has got, or `None` if it has nothing to work on here.
     pub(super) fn progress(&self) -> Option<Progress> {
         let token = self.qh.overlay.token.get();
-        let may_move = self.flow == Flow::Running && !self.is_empty() && !token.halted();
+        let has_work = token.active() || (self.flow == Flow::Running && !self.is_empty());
+        let may_move = has_work && !token.halted();
         may_move.then(|| Progress(self.qh.current.get(), token))
     }
 
