@@ -95,10 +95,13 @@ pub(super) fn reset_endpoint(host: &Host, endpoint: &device::Endpoint) {
 
 /// A full-speed device's packet size is a guess until its descriptor has been read.
 fn resize_default_pipe(host: &Host, id: EndpointId, context: EndpointContext) -> Result {
-    let current = host
+    // Until Address Device has opened the pipe, there is no context to change.
+    let differs = |endpoint: &mut Endpoint| endpoint.is_open() && endpoint.context != context;
+    if host
         .lock()
-        .with_endpoint(host, id, |endpoint, _| endpoint.context);
-    if current.is_none_or(|current| current == context) {
+        .with_endpoint(host, id, |endpoint, _| differs(endpoint))
+        != Some(true)
+    {
         return Ok(());
     }
     let mut caller = Caller::new(host);

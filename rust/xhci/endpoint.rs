@@ -185,7 +185,7 @@ impl Endpoint {
 
     #[inline]
     pub(super) fn enqueue(&mut self, cx: &mut Cx<'_>, urb: Submission<'_>) -> Result {
-        if self.phase == Phase::Closed {
+        if !self.is_open() {
             return Err(ENODEV);
         }
         if self.context.kind == TransferType::Isochronous {
@@ -432,6 +432,10 @@ impl Endpoint {
         }
     }
 
+    pub(super) fn is_open(&self) -> bool {
+        self.phase != Phase::Closed
+    }
+
     pub(super) fn is_at_rest(&self) -> bool {
         matches!(self.phase, Phase::Stopped | Phase::Frozen | Phase::Closed)
     }
@@ -463,7 +467,7 @@ impl Endpoint {
 
     /// Whether writing the context anew would change the toggle, or open the endpoint again.
     pub(super) fn needs_reset(&self) -> bool {
-        self.toggle_used || self.phase == Phase::Closed
+        self.toggle_used || !self.is_open()
     }
 
     /// Whether starting the oldest transfer over would repeat data. The endpoint must be at rest.
