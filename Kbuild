@@ -31,6 +31,8 @@ xhci_hcd-y := rust/xhci_hcd.o
 
 ifdef CONFIG_USB_HCD_RUST_KUNIT_TEST
 rustflags-y += --cfg=kunit
+# Optimised for size, the iterators of the tests keep symbols that are too long for kallsyms.
+rustflags-y += -Copt-level=2
 # Both modules contain `hcd`. One of them is enough to run its tests.
 RUSTFLAGS_rust/xhci_hcd.o += --cfg=kunit_hcd
 endif

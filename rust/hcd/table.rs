@@ -324,8 +324,10 @@ impl<D: Driver> Hooks<D> {
             let endpoint = unsafe { Endpoint::from_raw(endpoint) };
             let body = |host: &Host<D>| {
                 // usbcore may free the endpoint next, yet passes it to `clear_tt_buffer_complete`.
-                host.wait(|_| (!endpoint.is_clearing()).then_some(()));
+                let await_clears = || host.wait(|_| (!endpoint.is_clearing()).then_some(()));
+                await_clears();
                 D::disable_endpoint(host, endpoint);
+                await_clears();
                 Ok(())
             };
             // SAFETY: The hook contract.

@@ -85,6 +85,6 @@ copy_driver_source() {
 }
 
 driver_source_files() {
-	find Kbuild Kconfig series.mk rust -type f ! -name '*_generated.rs' \
+	find Kbuild Kconfig Makefile series.mk rust -type f ! -name '*_generated.rs' \
 		\( -name '*.rs' -o -name '*.h' -o ! -path 'rust/*' \)
 }

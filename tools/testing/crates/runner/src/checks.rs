@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The parts of the suite that other programs run: lint, host tests and KUnit.
+//! The parts of the suite that other programs run: lint, host tests, the build and KUnit.
 
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
@@ -24,7 +24,7 @@ struct Check {
     count: fn(&str) -> Counts,
 }
 
-const CHECKS: [Check; 3] = [
+const CHECKS: [Check; 4] = [
     Check {
         title: "Lint",
         script: "lint",
@@ -38,6 +38,12 @@ const CHECKS: [Check; 3] = [
         title: "Host tests",
         script: "cargo",
         arguments: &["test", "--workspace", "--no-fail-fast", "--quiet"],
+        count: count_cargo,
+    },
+    Check {
+        title: "Building and running on the stock kernel",
+        script: "check-build",
+        arguments: &[],
         count: count_cargo,
     },
     Check {

@@ -5,6 +5,7 @@
 mod death;
 mod faults;
 mod power;
+mod probe;
 
 use std::thread;
 
@@ -98,7 +99,7 @@ pub fn scenarios() -> Vec<Scenario> {
             scenario(
                 &chip,
                 "faults",
-                [faults::STEPS, death::STEPS].concat(),
+                [probe::STEPS, faults::STEPS, death::STEPS].concat(),
                 death::expect_splats,
             ),
         ]
