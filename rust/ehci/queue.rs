@@ -189,9 +189,9 @@ impl<J: Job> TransferQueue<J> {
     }
 
     pub(super) fn cancel_all(&mut self) {
-        self.transfers
-            .iter_mut()
-            .for_each(|transfer| transfer.cancelled = true);
+        for transfer in self.transfers.iter_mut() {
+            transfer.cancelled = true;
+        }
     }
 
     /// Whether the overlay leads nowhere: after an error, or since the chip has loaded the dummy.
@@ -344,12 +344,15 @@ impl<J: Job> TransferQueue<J> {
 
     /// The qTDs of all transfers, and then the dummy.
     #[cfg(kunit)]
-    pub(super) fn qtds(&self) -> impl Iterator<Item = &Block<Qtd>> {
-        let tds = self
-            .transfers
-            .iter()
-            .flat_map(|transfer| transfer.chain.iter());
-        Iterator::chain(tds.map(|td| &td.qtd), [&self.dummy])
+    pub(super) fn qtds(&self) -> Result<KVec<&Block<Qtd>>> {
+        let mut qtds = KVec::new();
+        for transfer in self.transfers.iter() {
+            for td in transfer.chain.iter() {
+                qtds.push(&td.qtd, GFP_KERNEL)?;
+            }
+        }
+        qtds.push(&self.dummy, GFP_KERNEL)?;
+        Ok(qtds)
     }
 }
 

@@ -409,10 +409,7 @@ mod tests {
             bench.submit_spans(pipe, 0, order, spans)?;
             let mut link = bench.qh(pipe)?.overlay.next.get();
             loop {
-                let qtd = bench
-                    .qtds(pipe)
-                    .find(|qtd| Link::to_qtd(qtd) == link)
-                    .ok_or(EFAULT)?;
+                let qtd = bench.qtd_at(pipe, link)?;
                 if qtd.token.get() == Token::INERT {
                     return Ok(());
                 }
@@ -474,10 +471,10 @@ mod tests {
             (4096, [0x5000, 0, 0, 0, 0]),
             (13, [0x7200, 0, 0, 0, 0]),
         ];
-        assert!(qtds
-            .iter()
-            .map(|(token, pages)| (token.bytes_left().get(), *pages))
-            .eq(expected));
+        assert_eq!(qtds.len(), expected.len());
+        for ((token, pages), expected) in qtds.into_iter().zip(expected) {
+            assert_eq!((token.bytes_left().get(), pages), expected);
+        }
         Ok(())
     }
 
@@ -537,7 +534,7 @@ mod tests {
             let mut seen = KVec::new();
             for _ in 0..20 {
                 bench.submit(pipe, 0, 512)?;
-                for address in bench.qtds(pipe).map(|qtd| qtd.address()) {
+                for address in bench.qtds(pipe)?.iter().map(|qtd| qtd.address()) {
                     if !seen.contains(&address) {
                         seen.push(address, GFP_KERNEL)?;
                     }

@@ -292,9 +292,13 @@ impl<'a> Bench<'a> {
     }
 
     /// The qTDs of a pipe's transfers, and then its dummy.
-    pub(in crate::ehci) fn qtds(&self, pipe: PipeId) -> impl Iterator<Item = &Block<Qtd>> {
-        let pipe = self.schedules.pipes.get(pipe);
-        pipe.into_iter().flat_map(|pipe| pipe.queue.qtds())
+    pub(in crate::ehci) fn qtds(&self, pipe: PipeId) -> Result<KVec<&Block<Qtd>>> {
+        self.schedules.pipes.get(pipe).ok_or(ENOENT)?.queue.qtds()
+    }
+
+    pub(in crate::ehci) fn qtd_at(&self, pipe: PipeId, link: Link) -> Result<&Block<Qtd>> {
+        let mut qtds = self.qtds(pipe)?.into_iter();
+        qtds.find(|qtd| Link::to_qtd(qtd) == link).ok_or(EFAULT)
     }
 
     /// The pipes that the controller meets in a frame, in order.
@@ -330,11 +334,7 @@ impl<'a> Bench<'a> {
         outcome: impl FnOnce(Token) -> Token,
     ) -> Result {
         let qh = self.qh(pipe)?;
-        let qtd_at = |link| {
-            self.qtds(pipe)
-                .find(|qtd| Link::to_qtd(qtd) == link)
-                .ok_or(EFAULT)
-        };
+        let qtd_at = |link| self.qtd_at(pipe, link);
         let mut token = qh.overlay.token.get();
         if token.halted() || !self.is_linked(pipe) {
             return Err(ENODATA);

@@ -364,7 +364,9 @@ mod switch {
             let pipe = bench.open(interrupt(8, 8))?;
             bench.submit(pipe, 0, 8)?;
             bench.pass(250_000);
-            let token = &bench.qtds(pipe).next().ok_or(ENOENT)?.token;
+            let token = &bench
+                .qtd_at(pipe, bench.qh(pipe)?.overlay.next.get())?
+                .token;
             token.set(token.get().with_active(false).with_const_bytes_left::<0>());
             bench.pass(50_000);
             assert_eq!(world.result(0), Some((8, Ok(()))));
