@@ -88,10 +88,10 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     /// short packet.
     const SUPERSPEED: bool;
 
-    /// The root hub of `bus`, if the controller has one. Asked once, before [`Self::start`].
+    /// The root hub of `bus`, if the controller has one. The answer must not change.
     fn describe(&self, bus: Bus) -> Option<Description>;
 
-    /// Sets the controller running. The interrupt is connected by now.
+    /// Sets the controller running. The interrupt is connected, and only the first bus exists.
     fn start(host: &Host<Self>) -> Result;
 
     /// Ends all DMA and interrupts. Follows every [`Self::start`], also one that failed.

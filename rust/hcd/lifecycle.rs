@@ -44,7 +44,7 @@ use super::{
 
 impl<D: Driver> Hooks<D> {
     /// Whether the controller has a root hub that has no bus yet.
-    pub(super) fn lacks_a_bus(host: &Host<D>) -> bool {
+    fn lacks_a_bus(host: &Host<D>) -> bool {
         D::SUPERSPEED && host.root_hub(Bus::Usb3).is_none() && host.describe(Bus::Usb3).is_some()
     }
 
@@ -77,12 +77,6 @@ impl<D: Driver> Hooks<D> {
         // SAFETY: This is the `reset` hook.
         host.add_root_hub(unsafe { RootHub::new(hcd, description, D::SUPERSPEED)? })?;
         link.store(raw_host, Release);
-
-        // A hub that is registered gets requests, so the first waits for the controller to run.
-        if Self::lacks_a_bus(host) {
-            Self::root_hub(host, hcd.as_ptr())?
-                .set_flag(bindings::HCD_FLAG_DEFER_RH_REGISTER, true);
-        }
         Ok(())
     }
 
@@ -145,6 +139,9 @@ impl<D: Driver> Hooks<D> {
     }
 
     /// Adds the second bus, if the controller has one.
+    ///
+    /// The controller already runs, so the first root hub need not wait for this one. That is just
+    /// as well: usbcore leaks a root hub whose registration was deferred and never happened.
     ///
     /// # Safety
     ///

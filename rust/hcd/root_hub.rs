@@ -120,17 +120,14 @@ impl RootHub {
 
     /// Whether usbcore, after its next poll, keeps asking four times a second.
     pub(crate) fn keep_polling(&self, on: bool) {
-        self.set_flag(bindings::HCD_FLAG_POLL_RH, on);
-    }
-
-    pub(super) fn set_flag(&self, flag: u32, on: bool) {
+        let flag = bindings::HCD_FLAG_POLL_RH as c_ulong;
         // SAFETY: `hcd` is valid, `flag` names a bit of the word, and the operations are atomic.
         unsafe {
             let flags = &raw mut (*self.as_raw()).flags;
             if on {
-                bindings::set_bit(flag as c_ulong, flags);
+                bindings::set_bit(flag, flags);
             } else {
-                bindings::clear_bit(flag as c_ulong, flags);
+                bindings::clear_bit(flag, flags);
             }
         }
     }

@@ -245,10 +245,10 @@ impl<D: Driver> Hooks<D> {
     hooks! {
         pub(super) fn start(hcd: *mut usb_hcd) -> c_int {
             let body = |host: &Host<D>| {
-                if Self::lacks_a_bus(host) {
-                    return Ok(());
+                if host.started.xchg(true, Relaxed) {
+                    // This is the second bus, whose ports may have changed before it was there.
+                    return Self::root_hub(host, hcd).map(|hub| hub.keep_polling(true));
                 }
-                host.started.store(true, Relaxed);
                 D::start(host).inspect_err(|_| Self::stop_once(host))
             };
             // SAFETY: The hook contract.

@@ -334,6 +334,7 @@ pub(super) fn start(host: &Host) -> Result {
         );
         return Err(EIO);
     }
+    // Where there are no USB 2 ports, this is the first bus.
     if let Some(hub) = host.root_hub(Bus::Usb3) {
         hub.keep_polling(true);
     }

@@ -262,7 +262,10 @@ impl State {
     /// Returns `None` if no root hub has that port.
     pub(super) fn port_changed(&mut self, host: &Host, number: u8) -> Option<()> {
         let port = host.caps.port_with_number(number)?;
-        let hub = host.root_hub(port.bus)?;
+        // The second bus is added after the start, and polled then.
+        let Some(hub) = host.root_hub(port.bus) else {
+            return Some(());
+        };
         if self.ports.hub(port.bus).suspended {
             hub.request_resume();
         }
