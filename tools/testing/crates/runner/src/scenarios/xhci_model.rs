@@ -65,7 +65,7 @@ fn profile(chip: &Chip) -> Profile<Xhci> {
         .port_gaps(gaps);
     // A 32-bit controller must have its buffers bounced, and a 64-bit one need not.
     match chip.name {
-        "modern" | "minimal" => profile.high_memory(),
+        "modern" | "minimal" | "asmedia" => profile.high_memory(),
         _ => profile,
     }
 }
@@ -88,6 +88,23 @@ fn scenario(
     })
 }
 
+/// Chips with a defect that a driver can only know by the PCI ID.
+fn defective_chips() -> [Chip; 2] {
+    let asmedia = Chip {
+        name: "asmedia",
+        pci_id: (0x1b21, 0x2142),
+        address_bits: 32,
+        ..Chip::modern()
+    };
+    let promontory = Chip {
+        name: "promontory",
+        pci_id: (0x1022, 0x43b9),
+        soft_retry: false,
+        ..Chip::modern()
+    };
+    [asmedia, promontory]
+}
+
 pub fn scenarios() -> Vec<Scenario> {
     let of_chip = |chip: Chip| {
         let profile = profile(&chip);
@@ -108,11 +125,9 @@ pub fn scenarios() -> Vec<Scenario> {
         let regular = REGULAR.contains(&scenario.name());
         scenario.extended_if(!regular)
     };
-    Chip::all()
-        .into_iter()
-        .flat_map(of_chip)
-        .map(classify)
-        .collect()
+    let named = Chip::all().into_iter().flat_map(of_chip);
+    let defective = defective_chips().map(|chip| profile(&chip).brief());
+    named.chain(defective).map(classify).collect()
 }
 
 #[cfg(test)]
