@@ -42,6 +42,8 @@ fn die(rig: &Rig, fault: Fault, then: impl FnOnce() -> Result<()>) -> Result<Plu
 
     (rig.model).with(|board| board.faults.inject(fault, Trigger::Now));
     then()?;
+    // usbfs stops waiting for URBs as soon as the controller is dead, before they are back.
+    rig.guest.call(WaitUntilGone(hub.device.clone()))?;
     while !waiting.is_empty() {
         let completion = (session.reap()).with_context(|| format!("{waiting:?} are missing"))?;
         let index = waiting.iter().position(|&id| id == completion.id);
@@ -49,7 +51,6 @@ fn die(rig: &Rig, fault: Fault, then: impl FnOnce() -> Result<()>) -> Result<Plu
         let expected = [libc::ESHUTDOWN, libc::ENOENT].contains(&completion.error);
         ensure!(expected && completion.data.is_empty(), "{completion:?}");
     }
-    rig.guest.call(WaitUntilGone(hub.device.clone()))?;
     session.close()?;
     Ok(plugged)
 }
