@@ -53,8 +53,6 @@ pub(crate) struct Host<D: Driver> {
     device: ARef<device::Device>,
     /// When [`Self::complain`] may next log, if it had spread its messages evenly.
     complaints_due: Atomic<i64>,
-    /// Whether [`Driver::stop`] is owed.
-    pub(super) started: Atomic<bool>,
 }
 
 // SAFETY: The timer and the wait queue do their own locking, and the other fields are `Sync`.
@@ -88,7 +86,6 @@ impl<D: Driver> Host<D> {
                 glue,
                 device,
                 complaints_due: Atomic::new(0),
-                started: Atomic::new(false),
             }),
             GFP_KERNEL,
         )
@@ -120,6 +117,7 @@ impl<D: Driver> Host<D> {
             .ok_or(EEXIST)
     }
 
+    /// The root hubs, that of the primary bus first.
     pub(super) fn root_hubs(&self) -> impl Iterator<Item = &RootHub> {
         self.root_hubs.iter().filter_map(SetOnce::as_ref)
     }
@@ -187,10 +185,9 @@ impl<D: Driver> Host<D> {
 
     /// Tells usbcore that the controller is lost for good. The interrupt hook runs no more.
     pub(crate) fn report_death(&self) {
-        // The primary bus comes first, and usbcore marks the other along with it.
+        // usbcore marks the other bus along with the primary.
         if let Some(primary) = self.root_hubs().next() {
-            // SAFETY: The bus is valid. The work that this queues is stopped in `quiesce`.
-            unsafe { bindings::usb_hc_died(primary.as_raw()) };
+            primary.report_death();
         }
     }
 
@@ -219,12 +216,10 @@ impl<D: Driver> Host<D> {
         }
     }
 
-    /// Stops everything that could still call into the host by itself.
+    /// Stops the timer for good. No other hook may run any more.
     pub(super) fn quiesce(&self) {
-        // Our timer goes first, since its hook may leave work for a root hub.
         // SAFETY: The timer is initialised.
         unsafe { bindings::hrtimer_cancel(self.timer.get()) };
-        self.root_hubs().for_each(RootHub::quiesce);
     }
 }
 

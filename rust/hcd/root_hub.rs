@@ -6,9 +6,14 @@ use core::ptr::NonNull;
 
 use kernel::{
     prelude::*,
-    sync::atomic::{
-        Atomic,
-        Relaxed, //
+    sync::{
+        atomic::{
+            Acquire,
+            Atomic,
+            Relaxed,
+            Release, //
+        },
+        rcu, //
     },
 };
 
@@ -22,7 +27,7 @@ use super::{
 
 /// A driver's line to usbcore about one of its root hubs.
 ///
-/// Calls that come before the hub is registered or after it is removed do nothing.
+/// Calls that come before the bus has started or after it has stopped do nothing.
 ///
 /// # Invariants
 ///
@@ -31,6 +36,7 @@ pub(crate) struct RootHub {
     hcd: NonNull<bindings::usb_hcd>,
     device: NonNull<bindings::usb_device>,
     pub(super) description: Description,
+    open: Atomic<bool>,
     changed: Atomic<bool>,
 }
 
@@ -91,6 +97,7 @@ impl RootHub {
             hcd,
             device,
             description,
+            open: Atomic::new(false),
             changed: Atomic::new(false),
         })
     }
@@ -114,8 +121,8 @@ impl RootHub {
 
     /// Has usbcore ask for the changed ports now. The driver's lock must not be held.
     pub(crate) fn poll(&self) {
-        // SAFETY: `hcd` is valid. A timer that this arms is stopped in `quiesce`.
-        unsafe { bindings::usb_hcd_poll_rh_status(self.as_raw()) };
+        // SAFETY: `hcd` is valid. A timer that this arms is stopped in `close`.
+        self.while_open(|| unsafe { bindings::usb_hcd_poll_rh_status(self.as_raw()) });
     }
 
     /// Whether usbcore, after its next poll, keeps asking four times a second.
@@ -154,36 +161,51 @@ impl RootHub {
         if index >= self.description.ports {
             return;
         }
-        // SAFETY: `hcd` is valid, and the port is within its bitmap. `root_hub` is what both
-        // functions dereference: it is either null or the device that we hold a reference to.
-        unsafe {
+        // SAFETY: The bus has its root hub while it is open, and the port is within its bitmap.
+        self.while_open(|| unsafe {
             let bus = &raw mut (*self.as_raw()).self_;
-            if (&raw const (*bus).root_hub).read_volatile().is_null() {
-                return;
-            }
             if resuming {
                 bindings::usb_hcd_start_port_resume(bus, index.into());
             } else {
                 bindings::usb_hcd_end_port_resume(bus, index.into());
             }
-        }
+        });
     }
 
     /// Reports that the USB 3 device at a port has woken its link.
     pub(crate) fn report_remote_wake(&self, index: u8) {
         if index < self.description.ports {
-            // SAFETY: `device` is valid, usbcore checks that it is a bound hub, and the port is
-            // one of its own.
-            unsafe {
-                bindings::usb_wakeup_notification(self.device.as_ptr(), c_uint::from(index) + 1)
-            };
+            let (hub, number) = (self.device.as_ptr(), c_uint::from(index) + 1);
+            // SAFETY: `hub` is valid, usbcore checks that it is bound, and the port is its own.
+            self.while_open(|| unsafe { bindings::usb_wakeup_notification(hub, number) });
         }
     }
 
-    /// Stops what a call after the hub's removal may have left pending.
-    pub(super) fn quiesce(&self) {
-        // SAFETY: `hcd` is valid, and usbcore initialised both when it made it.
+    pub(super) fn report_death(&self) {
+        // SAFETY: `hcd` is valid. The work that this queues uses the bus's root hub, and is
+        // stopped in `close`, before usbcore lets go of that.
+        self.while_open(|| unsafe { bindings::usb_hc_died(self.as_raw()) });
+    }
+
+    /// Runs `call`, which must not sleep, unless the bus has not been started or has been stopped.
+    fn while_open(&self, call: impl FnOnce()) {
+        let _rcu = rcu::read_lock();
+        if self.open.load(Acquire) {
+            call();
+        }
+    }
+
+    /// For the `start` hook. [`Self::close`] must follow if that fails, or else in `stop`.
+    pub(super) fn open(&self) {
+        self.open.store(true, Release);
+    }
+
+    /// Ends all calls into usbcore, and what they have left pending.
+    pub(super) fn close(&self) {
+        self.open.store(false, Relaxed);
+        // SAFETY: `hcd` is valid, and usbcore initialised the timer and the work when it made it.
         unsafe {
+            bindings::synchronize_rcu();
             bindings::timer_delete_sync(&raw mut (*self.as_raw()).rh_timer);
             bindings::cancel_work_sync(&raw mut (*self.as_raw()).died_work);
         }

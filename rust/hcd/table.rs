@@ -18,8 +18,7 @@ use kernel::{
     sync::{
         atomic::{
             Acquire,
-            Atomic,
-            Relaxed, //
+            Atomic, //
         },
         rcu, //
     },
@@ -216,10 +215,28 @@ impl<D: Driver> Hooks<D> {
         hub.description.port(u8::try_from(number)?).ok_or(EINVAL)
     }
 
-    fn stop_once(host: &Host<D>) {
-        if host.started.xchg(false, Relaxed) {
+    /// The controller runs for as long as its primary bus, which is the first in and the last out.
+    fn is_primary(host: &Host<D>, hub: &RootHub) -> bool {
+        host.root_hubs()
+            .next()
+            .is_some_and(|first| ptr::eq(first, hub))
+    }
+
+    fn start_bus(host: &Host<D>, hub: &RootHub) -> Result {
+        hub.open();
+        if Self::is_primary(host, hub) {
+            return D::start(host).inspect_err(|_| Self::stop_bus(host, hub));
+        }
+        // Its ports may have changed before it was there to hear of it.
+        hub.keep_polling(true);
+        Ok(())
+    }
+
+    fn stop_bus(host: &Host<D>, hub: &RootHub) {
+        if Self::is_primary(host, hub) {
             D::stop(host);
         }
+        hub.close();
     }
 
     fn answer(host: &Host<D>, hub: &RootHub, request: HubRequest, reply: &mut Reply<'_>) -> Result {
@@ -244,25 +261,15 @@ impl<D: Driver> Hooks<D> {
 
     hooks! {
         pub(super) fn start(hcd: *mut usb_hcd) -> c_int {
-            let body = |host: &Host<D>| {
-                if host.started.xchg(true, Relaxed) {
-                    // This is the second bus, whose ports may have changed before it was there.
-                    return Self::root_hub(host, hcd).map(|hub| hub.keep_polling(true));
-                }
-                D::start(host).inspect_err(|_| Self::stop_once(host))
-            };
+            let body = |host: &Host<D>| Self::start_bus(host, Self::root_hub(host, hcd)?);
             // SAFETY: The hook contract.
             errno(unsafe { Self::sleeping(hcd, body) })
         }
 
         pub(super) fn stop(hcd: *mut usb_hcd) {
+            let body = |host: &Host<D>| Ok(Self::stop_bus(host, Self::root_hub(host, hcd)?));
             // SAFETY: The hook contract.
-            unsafe {
-                // The primary bus is the last to go.
-                if bindings::usb_hcd_is_primary_hcd(hcd) != 0 {
-                    let _ = Self::sleeping(hcd, |host| Ok(Self::stop_once(host)));
-                }
-            }
+            let _ = unsafe { Self::sleeping(hcd, body) };
         }
 
         fn shutdown(hcd: *mut usb_hcd) {

@@ -84,6 +84,8 @@ const MODERATION: u16 = 160;
 pub(super) enum Life {
     /// Not started yet, or stopped on purpose.
     Halted,
+    /// Told to run, and may still say that it is halted.
+    Starting,
     Running,
     /// Told to halt after a fault. No buffer goes back while it may still do DMA.
     Dying {
@@ -96,7 +98,7 @@ impl Life {
     #[inline]
     pub(super) fn check(self) -> Result {
         match self {
-            Self::Running => Ok(()),
+            Self::Starting | Self::Running => Ok(()),
             _ => Err(ESHUTDOWN),
         }
     }
@@ -299,23 +301,24 @@ pub(super) fn start(host: &Host) -> Result {
         regs.set_event_table(state.events.table_address());
         regs.runtime
             .write_reg(IMOD::zeroed().with_interval(MODERATION));
+
+        // The specification has interrupts enabled before the controller runs.
+        state.life = Life::Starting;
+        state.ports.watch_link_training();
+        regs.operational
+            .update(USBCMD, |command| command.with_interrupt_enable(true));
+        regs.runtime
+            .update(IMAN, |iman| iman.with_enable(true).with_pending(true));
         regs.operational
             .update(USBCMD, |command| command.with_run(true));
     }
     await_state(host.device(), regs, "start", HALT_TIMEOUT, |_, status| {
         !status.halted()
     })?;
-
     {
         let mut state = host.lock();
+        state.life.check()?;
         state.life = Life::Running;
-        state.ports.watch_link_training();
-        regs.operational
-            .update(USBCMD, |command| command.with_interrupt_enable(true));
-        regs.runtime
-            .update(IMAN, |iman| iman.with_enable(true).with_pending(false));
-        // Port events may have raised a message that the masked interrupter never sent.
-        state.drain_events(host);
     }
 
     // A dead interrupt or DMA path would otherwise show as devices that time out one by one.
@@ -369,7 +372,7 @@ impl State {
     /// Gives the controller up. Every URB comes back once it has stopped doing DMA.
     #[cold]
     pub(super) fn die(&mut self, host: &Host, fault: Fault) {
-        if self.life != Life::Running {
+        if self.life.check().is_err() {
             return;
         }
         dev_err!(host.device(), "{}, assume dead\n", fault.text());
@@ -398,7 +401,7 @@ impl State {
         let now = Time::now();
         match self.life {
             Life::Halted | Life::Dead => {}
-            Life::Running => {
+            Life::Starting | Life::Running => {
                 self.check_commands(host, now);
                 self.advance_resumes(host);
             }

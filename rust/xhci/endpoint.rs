@@ -167,6 +167,13 @@ pub(super) struct Endpoint {
     toggle_used: bool,
 }
 
+impl Drop for Endpoint {
+    fn drop(&mut self) {
+        // A device reset closes endpoints that still have URBs, whose lengths must be true.
+        self.transfers.abort_all();
+    }
+}
+
 impl Endpoint {
     /// Makes a closed endpoint. May sleep.
     pub(super) fn new(host: &Host, context: EndpointContext) -> Result<KBox<Self>> {
@@ -367,6 +374,12 @@ impl Endpoint {
         let state = cx.output.endpoint_state(cx.id.index);
         match self.refusals.next(step, code, state, Time::now()) {
             Next::Settle => self.enter(cx, Phase::Stopped),
+            Next::Restart => {
+                self.ring_doorbell(cx);
+                if self.transfers.any_marked() || self.is_held() {
+                    self.begin(cx, Step::Stop);
+                }
+            }
             Next::Retire => {
                 let phase = match self.clear_translator(cx) {
                     true => Phase::ClearingTranslator,

@@ -9,7 +9,10 @@ use kernel::{
 };
 
 use super::{
-    controller::Fault,
+    controller::{
+        Fault,
+        Life, //
+    },
     endpoint::EndpointId,
     regs::{
         IMAN,
@@ -35,7 +38,9 @@ impl State {
             return IrqReturn::None;
         }
         let status = host.regs.status();
-        if let Some(fault) = Fault::from_status(status) {
+        let is_news =
+            |fault: &Fault| *fault != Fault::HaltedByItself || self.life != Life::Starting;
+        if let Some(fault) = Fault::from_status(status).filter(is_news) {
             self.die(host, fault);
             return IrqReturn::Handled;
         }

@@ -57,8 +57,19 @@ pub(super) enum Resume {
     Ending { deadline: Time, by_device: bool },
 }
 
+/// Whether the endpoints of the device on a port are held for its sleep.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Sleep {
+    #[default]
+    Awake,
+    /// The link has yet to reach U3.
+    Falling,
+    Asleep,
+}
+
 #[derive(Clone, Default)]
 pub(super) struct PortState {
+    pub(super) sleep: Sleep,
     pub(super) resume: Resume,
     /// The hub class has this change bit for a finished resume, and xHCI lacks it.
     pub(super) suspend_changed: bool,
@@ -174,6 +185,9 @@ impl State {
 
     /// Ends a resume, and lets the device's endpoints run again.
     pub(super) fn wake_device(&mut self, host: &Host, port: Port, number: u8) {
+        if let Ok(state) = self.ports.get(port) {
+            state.sleep = Sleep::Awake;
+        }
         self.ports.set_resume(host, port, Resume::Idle);
         if let Some(slot) = self.slots.on_root_port(number) {
             self.set_hold(host, slot, EndpointSet::ALL, Hold::Suspend, false);
@@ -232,7 +246,12 @@ impl State {
     /// Reads a port, after doing for it what the hub driver does not know about.
     fn observe(&mut self, host: &Host, port: Port) -> Result<PORTSC> {
         let (number, status) = self.read_port(host, port)?;
-        let was_idle = self.ports.get(port)?.resume == Resume::Idle;
+        let state = self.ports.get(port)?;
+        let was_idle = state.resume == Resume::Idle;
+        // A link that drops and trains again is awake without ever having been resumed.
+        if was_idle && state.sleep == Sleep::Asleep && status.link() < Link::U3 {
+            self.wake_device(host, port, number);
+        }
 
         // A port raises no event while any change bit is set, and nobody else clears these.
         let unreported = status.into_raw()
@@ -296,11 +315,13 @@ impl State {
         hub.keep_polling(false);
 
         let mut changed = 0;
-        let mut in_flux = bus == Bus::Usb3 && Time::now() < self.ports.training_until;
+        let training = bus == Bus::Usb3 && Time::now() < self.ports.training_until;
+        let mut in_flux = training;
         for port in host.caps.ports(bus) {
             let status = self.observe(host, port).ok()?;
             let has_news = status.changes().get() != 0
                 || (bus == Bus::Usb3 && status.cold_attach())
+                || (training && status.link() == Link::COMPLIANCE)
                 || self.ports.get(port).ok()?.suspend_changed;
             changed |= u32::from(has_news) << port.index;
             in_flux |= status.reset();
@@ -308,7 +329,7 @@ impl State {
 
         // A change that comes while another is still set raises no event.
         hub.keep_polling(changed != 0 || in_flux);
-        (changed != 0 || self.ports.resuming(bus) != 0).then_some(changed)
+        (changed != 0 || training || self.ports.resuming(bus) != 0).then_some(changed)
     }
 
     pub(super) fn port_status(&mut self, host: &Host, port: Port) -> Result<PortStatus> {

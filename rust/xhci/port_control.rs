@@ -10,13 +10,17 @@ use kernel::{
 
 use super::{
     endpoint::Hold,
-    port::Resume,
+    port::{
+        Resume,
+        Sleep, //
+    },
     regs::{
         Link,
         PORTSC, //
     },
     slot::EndpointSet,
-    Host, //
+    Host,
+    State, //
 };
 use crate::hcd::{
     bits::Clamped,
@@ -30,6 +34,7 @@ use crate::hcd::{
 
 /// A link has 10 ms to enter U3.
 const SUSPEND_TIMEOUT: Delta = Delta::from_millis(100);
+const POLL_INTERVAL: Delta = Delta::from_millis(1);
 
 const WAKE_ON_CONNECTION: u8 = 1;
 const WAKE_ON_DISCONNECTION: u8 = 2;
@@ -114,32 +119,65 @@ fn is_awake(status: PORTSC) -> bool {
     status.is_usable() && !status.reset() && (link < Link::U3 || link == Link::RECOVERY)
 }
 
+/// The answer for a port whose link cannot change. usbcore keeps quiet about a device that is gone.
+fn refusal(port: Port, status: PORTSC) -> Error {
+    if port.bus == Bus::Usb3 && !status.enabled() {
+        ENODEV
+    } else {
+        EPIPE
+    }
+}
+
 fn suspend(host: &Host, port: Port) -> Result {
+    await_resumes(host, port.bus, 1 << port.index);
     let (number, slot) = {
         let mut state = host.lock();
         let (number, status) = state.read_port(host, port)?;
         if status.is_usable() && status.link() == Link::U3 {
             return Ok(());
         } else if !is_awake(status) {
-            return Err(EPIPE);
+            return Err(refusal(port, status));
         }
+        state.ports.get(port)?.sleep = Sleep::Falling;
         let slot = state.slots.on_root_port(number).unwrap_or(0);
         state.set_hold(host, slot, EndpointSet::ALL, Hold::Suspend, true);
         (number, slot)
     };
+
     // No endpoint may be running when its link goes to sleep.
-    host.wait(|state| state.are_at_rest(slot, EndpointSet::ALL).then_some(()));
-    change(host, port, |port| port.requesting(Link::U3))?;
+    let is_falling = |state: &mut State| {
+        state
+            .ports
+            .get(port)
+            .is_ok_and(|p| p.sleep == Sleep::Falling)
+    };
+    host.wait(|state| {
+        if !is_falling(state) {
+            return Some(Err(EBUSY));
+        }
+        let request = || {
+            host.regs
+                .change_port(number, |port| port.requesting(Link::U3))
+        };
+        state
+            .are_at_rest(slot, EndpointSet::ALL)
+            .then(|| state.life.check().map(|()| request()))
+    })?;
 
     let read = || Ok(host.regs.port(number));
-    read_poll_timeout(
+    let result = read_poll_timeout(
         read,
         |status| !is_awake(*status),
-        Delta::from_millis(1),
+        POLL_INTERVAL,
         SUSPEND_TIMEOUT,
-    )
-    .map(drop)
-    .inspect_err(|_| host.lock().wake_device(host, port, number))
+    );
+    let mut state = host.lock();
+    if result.is_err() {
+        state.wake_device(host, port, number);
+    } else if is_falling(&mut state) {
+        state.ports.get(port)?.sleep = Sleep::Asleep;
+    }
+    result.map(drop)
 }
 
 fn begin_resume(host: &Host, port: Port) -> Result {
@@ -149,7 +187,7 @@ fn begin_resume(host: &Host, port: Port) -> Result {
         return Ok(());
     }
     match status.link() {
-        _ if !status.is_usable() => return Err(EPIPE),
+        _ if !status.is_usable() => return Err(refusal(port, status)),
         Link::U3 => state.begin_resume(host, port, number, false),
         Link::RESUME => state.begin_resume(host, port, number, true),
         link => {

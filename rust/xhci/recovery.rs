@@ -35,6 +35,8 @@ pub(super) enum Step {
 pub(super) enum Next {
     /// The endpoint is stopped where it was.
     Settle,
+    /// The endpoint is stopped with TRBs in its cache, which only a stop after a restart empties.
+    Restart,
     /// The endpoint is stopped at its new dequeue pointer.
     Retire,
     Stop,
@@ -60,7 +62,8 @@ impl Refusals {
     pub(super) fn next(&mut self, step: Step, code: Code, state: HardwareState, now: Time) -> Next {
         if code == Code::SUCCESS {
             return match step {
-                Step::Stop | Step::Retry => Next::Settle,
+                Step::Stop => Next::Settle,
+                Step::Retry => Next::Restart,
                 // Even a pointer that looks right has to be set, to clear the controller's cache.
                 Step::Reset => Next::Skip,
                 Step::Skip => Next::Retire,
@@ -85,7 +88,7 @@ impl Refusals {
                     Next::Settle
                 }
             }
-            (HardwareState::Stopped, Step::Retry) => Next::Settle,
+            (HardwareState::Stopped, Step::Retry) => Next::Restart,
             (HardwareState::Stopped, Step::Reset | Step::Skip) => Next::Skip,
         }
     }

@@ -411,7 +411,9 @@ impl Caller<'_> {
             let slot = state.slots.of(device)?;
             if result.is_ok() {
                 slot.stage = goal;
-                slot.place = Some(place);
+                // usbcore does not say again after a reset that a device is a hub.
+                let hub = slot.place.and_then(|before| before.hub);
+                slot.place = Some(SlotContext { hub, ..place });
                 slot.upstream = device.upstream();
                 slot.endpoints.get(DEFAULT_PIPE).ok_or(ENODEV)?.context = context;
                 device.set_address(slot.output.device_address());

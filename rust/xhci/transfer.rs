@@ -146,6 +146,9 @@ impl Transfers {
         let is_success = matches!(event.code, Code::SUCCESS | Code::SHORT_PACKET)
             || event.code.is_vendor_information();
 
+        if let Some(position) = position {
+            self.drop_overtaken(position);
+        }
         let (transfer, position) = match (self.queue.front_mut(), position) {
             (Some(oldest), Some(position)) if oldest.extent.contains(position) => {
                 (oldest, position)
@@ -162,6 +165,9 @@ impl Transfers {
             _ => return Outcome::Nonsense,
         };
 
+        if is_success && matches!(transfer.fate, Fate::Failed(_)) {
+            return Outcome::Done;
+        }
         if !transfer.ended_short {
             let moved = |residue| {
                 transfer
@@ -193,6 +199,24 @@ impl Transfers {
         self.ring.release(position);
         self.trim();
         Outcome::Done
+    }
+
+    /// Gives back a failed transfer that the controller has left behind, since not every error halts.
+    #[inline]
+    fn drop_overtaken(&mut self, position: Position) {
+        let overtaken = self.queue.front().is_some_and(|oldest| {
+            matches!(oldest.fate, Fate::Failed(_)) && position > oldest.extent.last
+        });
+        if overtaken
+            && self
+                .queue
+                .get(1)
+                .is_some_and(|next| next.extent.contains(position))
+        {
+            if let Some(transfer) = self.queue.pop_front() {
+                transfer.abort(&mut self.ring);
+            }
+        }
     }
 
     fn trim(&mut self) {
