@@ -6,7 +6,7 @@ use agent::session::Order;
 use agent::usb::WaitUntilGone;
 use agent::usbfs::{IN, Urb, UrbId};
 use anyhow::{Context, Result, ensure};
-use harness::{Driver, Hcd, Machine};
+use harness::{Driver, Hcd, KernelKind, Machine};
 use model_base::usb::{Injection, PacketFault, Speed};
 use model_base::{Fault, Trigger};
 use model_rig::transfers::bulk_echo;
@@ -126,6 +126,12 @@ fn stuck_stop(rig: &Rig, controller: &Controller) -> Result<()> {
 
 fn fatal_error(rig: &Rig, controller: &Controller, fault: Fault) -> Result<()> {
     let mut load = Load::start(rig)?;
+    // On a halted controller, the C driver's xhci_urb_dequeue() gives an URB back with interrupts
+    // on, which lockdep reports.
+    if (rig.bench.driver(), rig.bench.kernel()) == (Driver::C, KernelKind::Debug) {
+        load.cancel(usize::MAX)?;
+        load.collect()?;
+    }
     controller.inject(fault, Trigger::Now);
     rig.guest.wait_for_log(match fault {
         Fault::HostSystemError => "Host System Error",
