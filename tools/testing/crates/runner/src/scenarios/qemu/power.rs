@@ -41,10 +41,18 @@ pub fn autosuspend(bench: &Bench, hcd: Hcd) -> Result<()> {
         wait_for_suspend(guest, &device)?;
         keyboard.plug(guest)?;
         let device = keyboard.0.find(guest).context("waking on a connection")?;
-        allow_suspend(guest, &device.path)?;
+        // QEMU's keyboard signals a wake-up only at the moment of a key, so one that comes while
+        // the device is on its way to sleep again would never be read. The longer delay keeps it
+        // awake once the first key has woken it.
+        let fall_asleep = || {
+            allow_suspend(guest, &device.path)?;
+            wait_for_suspend(guest, &device)?;
+            guest.write(device.path.join("power/autosuspend_delay_ms"), "3600000")?;
+            wait_for_suspend(guest, &device)
+        };
         for _ in 0..3 {
             keyboard
-                .check_after(guest, "up", || wait_for_suspend(guest, &device))
+                .check_after(guest, "up", fall_asleep)
                 .context("waking on a key")?;
         }
         ensure_no_resets(guest)
