@@ -139,7 +139,7 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
 
     /// Returns a bit for each port index with a change to report, or `None` for no news at all.
     ///
-    /// `Some(0)` says that a port is resuming or training, which keeps the bus from being suspended.
+    /// `Some(0)` says that a port is resuming or training, which keeps the bus awake.
     fn changed_ports(host: &Host<Self>, state: &mut Self::State, bus: Bus) -> Option<u32>;
 
     /// Returns a bit for each port index on which resume signalling is under way.

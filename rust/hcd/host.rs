@@ -130,7 +130,7 @@ impl<D: Driver> Host<D> {
         result
     }
 
-    /// Has [`Driver::timer`] run between `deadline` and `slack` later, and not when it was due.
+    /// Has [`Driver::timer`] run at `deadline`, or up to `slack` later. Replaces any other time.
     pub(crate) fn arm_timer(&self, deadline: Time, slack: Delta) {
         // SAFETY: The timer is initialised, and `quiesce` stops it before `self` goes away.
         unsafe {

@@ -438,7 +438,8 @@ impl<D: Driver> Hooks<D> {
         }
 
         fn port_handed_over(hcd: *mut usb_hcd, number: c_int) -> c_int {
-            let body = |host: &Host<D>| Ok(D::port_handed_over(host, Self::port(host, hcd, number)?));
+            let body =
+                |host: &Host<D>| Ok(D::port_handed_over(host, Self::port(host, hcd, number)?));
             // SAFETY: The hook contract.
             unsafe { Self::sleeping(hcd, body) }.unwrap_or(false).into()
         }
@@ -460,7 +461,7 @@ impl<D: Driver> Hooks<D> {
 
         fn free_dev(hcd: *mut usb_hcd, device: *mut usb_device) {
             // SAFETY: The hook contract.
-            unsafe { Self::for_device(hcd, device, |host, device| Ok(D::free_device(host, device))) };
+            unsafe { Self::for_device(hcd, device, |host, dev| Ok(D::free_device(host, dev))) };
         }
 
         fn enable_device(hcd: *mut usb_hcd, device: *mut usb_device) -> c_int {
@@ -531,8 +532,9 @@ impl<D: Driver> Hooks<D> {
         }
 
         fn reset_bandwidth(hcd: *mut usb_hcd, device: *mut usb_device) {
+            let body = |host: &Host<D>, device: &Device| Ok(D::revert_endpoints(host, device));
             // SAFETY: The hook contract.
-            unsafe { Self::for_device(hcd, device, |host, dev| Ok(D::revert_endpoints(host, dev))) };
+            unsafe { Self::for_device(hcd, device, body) };
         }
     }
 }

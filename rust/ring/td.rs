@@ -93,7 +93,7 @@ pub(crate) struct Placement {
 }
 
 impl Placement {
-    /// The bytes moved when the controller is at `position` of `extent`, with `residue` to go there.
+    /// The bytes moved once the controller is `residue` from the end of the TRB at `position`.
     #[inline]
     pub(crate) fn moved(
         &self,
@@ -221,7 +221,7 @@ impl Batch<'_> {
                 piece = piece.take(BOUNDARY - (piece.address() % u64::from(BOUNDARY)) as u32);
             }
 
-            // A controller may end the packet at a link, so the bytes before one fill whole packets.
+            // A controller may end the packet at a link, so whole packets come before one.
             if self.nears_link() && piece.len() < remaining {
                 let excess = (offset + piece.len()) % format.max_packet;
                 if excess < piece.len() {

@@ -438,7 +438,7 @@ impl Endpoint {
         self.transfers.abort_all();
     }
 
-    /// Stops the endpoint or lets it go on. Waiters are woken when it [is at rest](Self::is_at_rest).
+    /// Stops the endpoint or lets it go on. Waiters are woken when it comes to rest.
     pub(super) fn set_hold(&mut self, cx: &mut Cx<'_>, hold: Hold, held: bool) {
         if core::mem::replace(&mut self.holds[hold as usize], held) != held {
             self.advance(cx);

@@ -300,7 +300,7 @@ impl Regs {
         );
     }
 
-    /// The controller reads the table at once, so this comes after its size and the dequeue pointer.
+    /// The controller reads the table at once, so its size and the dequeue pointer come first.
     pub(super) fn set_event_table(&self, address: u64) {
         let reserved = self.runtime.read32(ERSTBA_OFFSET) & 0x3f;
         write_halves!(self.runtime, ERSTBA_OFFSET, address | u64::from(reserved));

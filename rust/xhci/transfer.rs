@@ -201,7 +201,7 @@ impl Transfers {
         Outcome::Done
     }
 
-    /// Gives back a failed transfer that the controller has left behind, since not every error halts.
+    /// Gives back a failed transfer that the controller has left behind: not every error halts.
     #[inline]
     fn drop_overtaken(&mut self, position: Position) {
         let overtaken = self.queue.front().is_some_and(|oldest| {
