@@ -199,16 +199,18 @@ impl State {
             return IrqReturn::Handled;
         }
         if status.has_any(self.interrupts) {
+            self.schedules.timer.cancel(Event::Rescan);
             self.schedules
                 .timer
                 .request(Event::Rescan, Time::now() + STORM_PAUSE);
         }
 
-        if causes.transfer_ended() || causes.transfer_failed() {
-            self.schedules.scan(host);
-        }
+        // The answer goes first, or a late one could be taken for that of a ring made by the scan.
         if causes.async_advanced() {
             self.schedules.doorbell_answered(host);
+        }
+        if causes.transfer_ended() || causes.transfer_failed() {
+            self.schedules.scan(host);
         }
         if causes.port_changed() {
             ports::report_change(host, self.phase == Phase::Suspended);

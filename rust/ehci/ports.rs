@@ -93,6 +93,8 @@ impl PortState {
 #[derive(Clone, Copy, Default)]
 struct PortRecord {
     state: PortState,
+    /// Whether the write that ends this state's signal has been made.
+    signal_ended: bool,
     reset_changed: bool,
     suspend_changed: bool,
 }
@@ -114,7 +116,9 @@ impl Ports {
     /// Changes a port's state, and keeps the root hub awake for as long as it resumes.
     fn enter(&mut self, host: &Host<Ehci>, index: u8, new: PortState) {
         let old = self.record(index).state;
-        self.edit(index, |record| record.state = new);
+        self.edit(index, |record| {
+            (record.state, record.signal_ended) = (new, false)
+        });
         if let Some(hub) = host.root_hub(Bus::Usb2) {
             if old.reports_resume() != new.reports_resume() {
                 hub.set_port_resuming(index, new.reports_resume());
@@ -222,14 +226,18 @@ fn finish_signal(host: &Host<Ehci>, index: u8) -> Result {
             .filter(|state| matches!(state.phase, Phase::Running | Phase::Halting))
             .filter(|state| state.ports.record(index).state == signal)
     };
-    let Some(state) = lock_if_unchanged() else {
+    let Some(mut state) = lock_if_unchanged() else {
         return Ok(());
     };
-    host.regs.change_port(index, |port| {
-        port.with_resetting(false)
-            .with_resuming(false)
-            .with_suspended(false)
-    });
+    // A second write could undo the enable bit that the controller is just setting.
+    if !state.ports.record(index).signal_ended {
+        state.ports.edit(index, |record| record.signal_ended = true);
+        host.regs.change_port(index, |port| {
+            port.with_resetting(false)
+                .with_resuming(false)
+                .with_suspended(false)
+        });
+    }
     drop(state);
 
     let ended = await_hardware(|| {

@@ -269,14 +269,39 @@ impl<P: PciDriver> Callbacks<P> {
     unsafe extern "C" fn probe(raw: *mut pci_dev, _id: *const bindings::pci_device_id) -> c_int {
         // SAFETY: The function is being probed. The table lives as long as the module, and usbcore
         // leaves the primary bus in the driver data.
-        unsafe {
-            let device = &raw mut (*raw).dev;
-            errno(
-                to_result(bindings::usb_hcd_pci_probe(raw, Self::TABLE)).and_then(|()| {
-                    Hooks::<P::Driver>::add_second_bus(bindings::dev_get_drvdata(device).cast())
+        let result = unsafe {
+            Self::keep_awake(raw, true);
+            to_result(bindings::usb_hcd_pci_probe(raw, Self::TABLE))
+                .and_then(|()| {
+                    let primary = bindings::dev_get_drvdata(&raw const (*raw).dev);
+                    Hooks::<P::Driver>::add_second_bus(primary.cast())
                         .inspect_err(|_| bindings::usb_hcd_pci_remove(raw))
-                }),
-            )
+                })
+                .inspect_err(|_| Self::keep_awake(raw, false))
+        };
+        errno(result)
+    }
+
+    /// Takes or drops a runtime PM reference for a driver that cannot suspend.
+    ///
+    /// The PM core would remember a refused runtime suspend as an error, also for the next driver.
+    ///
+    /// # Safety
+    ///
+    /// `raw` must be valid, and calls must alternate, starting with `true`.
+    #[cfg_attr(not(CONFIG_PM), expect(unused_variables))]
+    unsafe fn keep_awake(raw: *mut pci_dev, awake: bool) {
+        #[cfg(CONFIG_PM)]
+        if !P::Driver::HAS_SUSPEND {
+            let count = bindings::RPM_GET_PUT as c_int;
+            // SAFETY: By this function's requirements.
+            unsafe {
+                if awake {
+                    bindings::__pm_runtime_resume(&raw mut (*raw).dev, count);
+                } else {
+                    bindings::__pm_runtime_idle(&raw mut (*raw).dev, count);
+                }
+            }
         }
     }
 
@@ -289,6 +314,7 @@ impl<P: PciDriver> Callbacks<P> {
             let primary = bindings::dev_get_drvdata(&raw const (*raw).dev);
             Hooks::<P::Driver>::remove_second_bus(primary.cast());
             bindings::usb_hcd_pci_remove(raw);
+            Self::keep_awake(raw, false);
         }
     }
 }
