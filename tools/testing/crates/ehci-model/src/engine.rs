@@ -21,6 +21,8 @@ pub struct Counters {
     pub late_write_backs: u64,
     /// Dummy qTDs loaded into an overlay.
     pub dummies_loaded: u64,
+    /// The qTDs that asked for an interrupt, and ended without a halt.
+    pub transfers_ended: u64,
     /// CLEAR_TT_BUFFER requests for an endpoint that needed one.
     pub tt_buffers_cleared: u64,
 }

@@ -15,8 +15,9 @@ use crate::tt_buffers::{self, Pipe};
 /// The 32nd halt for transaction errors is final.
 const MOST_REARMS: u32 = 31;
 
-/// A chip that loads dummies does so each time that this many qTDs have been retired.
-const DUMMY_PERIOD: u32 = 4;
+/// A chip that loads dummies does so each time that this many transfers have ended. They are
+/// counted over all QHs, since how long one stays linked depends on the speed of the guest.
+const DUMMY_PERIOD: u64 = 4;
 
 /// The byte count and the error bits of a token.
 const TOKEN_RESULTS: u32 = 0x7fff_0c3f;
@@ -35,7 +36,6 @@ pub(crate) struct Queue {
     /// The qTD in the overlay, and the next one if it was active when that was loaded.
     held: Vec<(u32, Qtd)>,
     rearms: u32,
-    retired: u32,
 }
 
 impl Queue {
@@ -52,7 +52,6 @@ impl Queue {
             qh,
             held: Vec::new(),
             rearms: 0,
-            retired: 0,
         };
         if queue.is_active() {
             let subject = queue.subject(engine);
@@ -251,11 +250,12 @@ impl Queue {
         };
         // The driver may free the rest of a transfer as soon as it sees this one stop.
         self.held.clear();
-        self.retired += 1;
         let halted = overlay.is(Qtd::HALTED);
-        let wants_dummy = engine.profile.loads_dummy && self.retired % DUMMY_PERIOD == 0;
-        if wants_dummy && overlay.is(Qtd::IOC) && !halted {
-            self.load_dummy(engine)?;
+        if overlay.is(Qtd::IOC) && !halted {
+            engine.counters.transfers_ended += 1;
+            if engine.profile.loads_dummy && engine.counters.transfers_ended % DUMMY_PERIOD == 0 {
+                self.load_dummy(engine)?;
+            }
         }
         let token = engine.final_status(overlay.get(Qtd::TOKEN), TOKEN_RESULTS);
         let done = (qtd.with(Qtd::TOKEN, token)).with(Qtd::OFFSET, overlay.get(Qtd::OFFSET));
