@@ -125,7 +125,7 @@ impl SlotContext {
             Speed::SuperPlus => 5,
         };
         let own_translator = self.hub.filter(|_| self.speed == Speed::High);
-        // MediaTek's controllers refuse a full-speed hub that has this set, whatever is above it.
+        // A full-speed hub has this clear, whatever kind of translator is above it.
         let multi_tt = match self.hub {
             Some(_) => own_translator.is_some_and(|hub| hub.translator_per_port),
             None => self.translator.is_some_and(|tt| tt.per_port),
