@@ -44,6 +44,15 @@ pub(crate) enum Revision {
     Usb32,
 }
 
+impl Revision {
+    pub(crate) fn bus(self) -> Bus {
+        match self {
+            Self::Usb2 => Bus::Usb2,
+            _ => Bus::Usb3,
+        }
+    }
+}
+
 /// The fixed properties of a root hub.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Description {
@@ -213,10 +222,7 @@ impl Description {
     const USB3_POWER_DELAY: u8 = 50;
 
     pub(crate) fn bus(&self) -> Bus {
-        match self.revision {
-            Revision::Usb2 => Bus::Usb2,
-            _ => Bus::Usb3,
-        }
+        self.revision.bus()
     }
 
     /// The port that usbcore calls `number`.

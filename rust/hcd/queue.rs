@@ -4,10 +4,7 @@
 
 #![forbid(unsafe_code)]
 
-use core::{
-    mem,
-    slice, //
-};
+use core::slice;
 
 use kernel::{
     alloc::Flags,
@@ -145,11 +142,6 @@ impl<T> Queue<T> {
                 let _ = self.push_back(item);
             }
         }
-    }
-
-    /// Moves the items and the memory out.
-    pub(crate) fn take(&mut self) -> Self {
-        mem::replace(self, Self::new())
     }
 }
 

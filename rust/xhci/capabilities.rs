@@ -64,13 +64,6 @@ enum Claim {
     Conflict,
 }
 
-fn bus_of(revision: Revision) -> Bus {
-    match revision {
-        Revision::Usb2 => Bus::Usb2,
-        _ => Bus::Usb3,
-    }
-}
-
 /// Records one capability in `claims`, which has an entry for each port.
 fn claim(claims: &mut [Claim], header: CapabilityHeader, ports: ProtocolPorts) {
     let revision = match (header.major(), header.minor()) {
@@ -87,7 +80,7 @@ fn claim(claims: &mut [Claim], header: CapabilityHeader, ports: ProtocolPorts) {
     for claim in claims.iter_mut().skip(first).take(ports.count().into()) {
         *claim = match *claim {
             Claim::None => Claim::Protocol(revision),
-            Claim::Protocol(earlier) if bus_of(earlier) == bus_of(revision) => *claim,
+            Claim::Protocol(earlier) if earlier.bus() == revision.bus() => *claim,
             _ => Claim::Conflict,
         };
     }
@@ -106,7 +99,7 @@ impl HubPorts {
         let ports = (1..=u8::MAX)
             .zip(claims)
             .filter_map(|(number, claim)| match claim {
-                Claim::Protocol(revision) if bus_of(*revision) == bus => Some((number, *revision)),
+                Claim::Protocol(revision) if revision.bus() == bus => Some((number, *revision)),
                 _ => None,
             });
         for (index, (number, revision)) in (0..bus.max_ports()).zip(ports) {
